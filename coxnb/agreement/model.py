@@ -96,5 +96,5 @@ def standard_errors(fit: Estimates) -> tuple[Floats, Floats]:
 # %% ../../nbs/api/agreement/model.ipynb #acabe451
 def poorly_determined(fit: Estimates) -> bool:
     """Whether the data leave it open that the slopes, before rescaling, sum to zero."""
-    sine = min(np.sqrt(len(fit.beta) / (fit.beta @ fit.beta)), 1.0)
+    sine = np.minimum(np.sqrt(len(fit.beta) / (fit.beta @ fit.beta)), 1.0)
     return bool(np.arcsin(sine) < 3 * np.sqrt(angle_variance(fit)))
