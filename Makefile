@@ -1,0 +1,62 @@
+# Each target does its own set-up, in a virtual environment inside this folder.
+#   make run      fit and print a mixed-effects Cox model
+#   make test     every check: exported, lint, types, notebooks, pytest (each is a target too)
+#   make export   write coxnb/ from the notebooks in nbs/
+
+NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
+PYTHON ?= $(shell for p in python3 python3.14 python3.13 python3.12 python3.11 python; do \
+	$$p $(NEW_ENOUGH) 2>/dev/null && echo $$p && exit; done; echo python3)
+
+RUN := .venv-run
+DEV := .venv
+IN_DEV := PATH="$(CURDIR)/$(DEV)/bin:$$PATH"
+
+# Tests never download. They run one process a core, so each process keeps to one thread.
+TESTING := $(IN_DEV) COXNB_OFFLINE=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+ifneq ($(wildcard ../shared/data),)
+TESTING += COXNB_DATA="$(abspath ../shared/data)"
+endif
+
+.PHONY: run test export exported lint types notebooks pytest
+
+run: $(RUN)/installed
+	$(RUN)/bin/coxnb fit cgd "Surv(tstart, tstop, status) ~ treat + age + (1 | id)"
+
+test: $(DEV)/installed
+	@$(MAKE) --no-print-directory -j2 types exported lint
+	@$(MAKE) --no-print-directory notebooks
+	@$(MAKE) --no-print-directory pytest
+
+export: $(DEV)/installed
+	$(IN_DEV) nbdev-export
+	$(IN_DEV) ruff format --quiet coxnb
+
+exported: $(DEV)/installed
+	$(IN_DEV) sh .ci/check-export
+
+lint: $(DEV)/installed
+	$(IN_DEV) ruff check .
+	$(IN_DEV) ruff format --check .
+
+types: $(DEV)/installed
+	$(IN_DEV) mypy
+
+notebooks: $(DEV)/installed
+	$(TESTING) nbdev-test
+
+pytest: $(DEV)/installed
+	$(TESTING) pytest -n auto --dist worksteal
+
+$(RUN)/installed: PACKAGE := .
+$(DEV)/installed: PACKAGE := .[dev]
+
+# Without --no-compile, pip compiles thousands of modules that are never imported.
+$(RUN)/installed $(DEV)/installed: pyproject.toml
+	@$(PYTHON) $(NEW_ENOUGH) 2>/dev/null || { \
+		echo "coxnb needs Python 3.11 or later. $(PYTHON) --version says: $$($(PYTHON) --version 2>&1)"; \
+		echo "Install a newer Python, or name one: make $(MAKECMDGOALS) PYTHON=/path/to/python3.11"; \
+		exit 1; } >&2
+	@echo "Installing into $(@D). This happens once, and again when pyproject.toml changes."
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile -e "$(PACKAGE)"
+	@touch $@
