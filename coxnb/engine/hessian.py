@@ -21,7 +21,7 @@ from scipy.linalg import solve_triangular
 
 from ..common.arrays import Floats, Ints
 from .blocks import Matrix, dense, inverse_cholesky
-from .elimination import SMALL, factor_sparse_part
+from .elimination import SMALL, Triangle, factor_sparse_part
 from .krylov import LowRank, conjugate_gradients, lanczos, log_forms
 from .smooth import Pattern, Smooth
 from .sums import by_row, sum_by_code
@@ -42,6 +42,10 @@ class Hessian(Protocol):
         """C z, where C C' is the inverse of H: turns standard normal draws into draws of u."""
         ...
 
+    def colour_transposed(self, v: Floats) -> Floats:
+        """C'v."""
+        ...
+
     def spread(self) -> tuple[Floats, float]:
         """The variances of b = Lambda u under the inverse of H, and the trace of that inverse."""
         ...
@@ -58,7 +62,10 @@ class DenseHessian:
         self.logdet, self.error = 2 * float(np.log(np.diag(self.lower)).sum()), 0.0
 
     def solve(self, v: Floats) -> Floats:
-        return self.colour(solve_triangular(self.lower, v, lower=True, check_finite=False))
+        return self.colour(self.colour_transposed(v))
+
+    def colour_transposed(self, v: Floats) -> Floats:
+        return solve_triangular(self.lower, v, lower=True, check_finite=False)
 
     def colour(self, z: Floats) -> Floats:
         return solve_triangular(self.lower, z, lower=True, trans="T", check_finite=False)
@@ -79,11 +86,12 @@ class KrylovHessian:
         pattern = smooth.pattern
         self.labels = pattern.components
         self.factor = factor_sparse_part(pattern.layout, root, gram)
-        self.trace = sum_by_code(self.labels, self.labels.max() + 1, self._diagonal())
+        self.diagonal = self._diagonal()
+        trace = sum_by_code(self.labels, self.labels.max() + 1, self.diagonal)
         wobble = 1 + np.cos(np.arange(pattern.sets.points) ** 2.0)
         start = smooth.over_effects(np.sqrt(smooth.likelihood.middle[0]) * wobble)
         start = self.factor.effects.transpose(start)
-        self.run = lanczos(self._g, start, pattern.groups, self.trace, tolerance, steps)
+        self.run = lanczos(self._g, start, pattern.groups, trace, tolerance, steps)
         self.logdet, self.error = self.factor.logdet + self.run.logdet, self.run.error
 
     def _diagonal(self) -> Floats:
@@ -109,30 +117,36 @@ class KrylovHessian:
         return self.factor.unit.apply(y)
 
     def colour(self, z: Floats) -> Floats:
+        return self.factor.unit.apply(self._low_rank.power(-0.5, self._series(z)))
+
+    def colour_transposed(self, v: Floats) -> Floats:
+        return self._series(self._low_rank.power(-0.5, self.factor.unit.transpose(v)))
+
+    def _series(self, z: Floats) -> Floats:
         total, term, j = z.astype(float), z, 0
         while np.abs(term).max(initial=0) > 1e-9 * np.abs(z).max(initial=0) and j < 5000:
             j += 1
             term = (term - self._deflated(term)) * (1 - 0.5 / j)
             total += term
-        return self.factor.unit.apply(self._low_rank.power(-0.5, total))
+        return total
 
     def spread(self) -> tuple[Floats, float]:
-        q, pattern = len(self.labels), self.smooth.pattern
-        variances, traces = np.zeros(q), np.zeros(q)
-        for f in pattern.columns(self.factor.effects):
-            variances[: f.shape[0]] += (f**2).sum(axis=1)
-        for t in pattern.columns(self.factor.unit):
-            traces[: t.shape[0]] += (t**2).sum(axis=1)
-        extra_variances, extra_trace = self._unlocated(variances, traces)
+        values, vectors = self._low_rank.values[self.labels], self._low_rank.vectors
+        u = self.factor.unit.apply(vectors * np.sqrt(values / (1 - values)))
+        weights = 1 + self._unlocated((values * vectors**2).sum(axis=1))
+        variances = ((self.root @ u) ** 2).sum(axis=1) + self._squares(self.factor.effects, weights)
+        return variances, float((u**2).sum() + self._squares(self.factor.unit, weights).sum())
 
-        values = self._low_rank.values[self.labels]
-        u = self.factor.unit.apply(self._low_rank.vectors * np.sqrt(values / (1 - values)))
-        variances += extra_variances + ((self.root @ u) ** 2).sum(axis=1)
-        return variances, float(traces.sum() + extra_trace + (u**2).sum())
+    def _unlocated(self, located: Floats) -> Floats:
+        return np.maximum(self.diagonal - located, 0)
 
-    def _unlocated(self, variances: Floats, traces: Floats) -> tuple[Floats, float]:
-        share = (self.run.rest / np.bincount(self.labels))[self.labels]
-        return share * variances, float(share @ traces)
+    def _squares(self, factor: Triangle, weights: Floats) -> Floats:
+        """The diagonal of T diag(weights) T'."""
+        total, done = np.zeros(len(weights)), 0
+        for t in self.smooth.pattern.columns(factor):
+            total[: t.shape[0]] += t**2 @ weights[done : done + t.shape[1]]
+            done += t.shape[1]
+        return total
 
 
 # %% ../../nbs/api/engine/hessian.ipynb #30281054
@@ -159,12 +173,16 @@ class SampledHessian(KrylovHessian):
     def _diagonal(self) -> Floats:
         return np.zeros(len(self.labels)) if self.smooth.bt is None else super()._diagonal()
 
-    def _unlocated(self, variances: Floats, traces: Floats) -> tuple[Floats, float]:
+    def _unlocated(self, located: Floats) -> Floats:
+        return np.zeros_like(located)
+
+    def spread(self) -> tuple[Floats, float]:
+        variances, trace = super().spread()
         z, power = self._probes, self._low_rank.power
         y = conjugate_gradients(self._deflated, lambda y: y, z, 1e-10)
         probe, excess = (self.factor.unit.apply(power(-0.5, each)) for each in (z, y - z))
         extra = ((self.root @ probe) * (self.root @ excess)).mean(axis=1)
-        return np.maximum(extra, 0), float((probe * excess).sum() / PROBES)
+        return variances + np.maximum(extra, 0), trace + float((probe * excess).sum() / PROBES)
 
 
 # %% ../../nbs/api/engine/hessian.ipynb #67385237
@@ -196,6 +214,11 @@ class BorderedHessian:
 
     def colour(self, z: Floats) -> Floats:
         return by_row(self.scale, z) + self.border @ z[~self.small]
+
+    def colour_transposed(self, v: Floats) -> Floats:
+        z = by_row(self.scale, v)
+        z[~self.small] = self.border.T @ v
+        return z
 
     def spread(self) -> tuple[Floats, float]:
         diagonal = self.scale**2 + (self.border**2).sum(axis=1)
