@@ -74,7 +74,10 @@ def survey(name: str, rows: Grid, j: int, missing: Collection[str]) -> Column:
     """Look over column `j`, deciding nothing yet."""
     codes, raw = pd.factorize(rows.column(j))
     texts = raw if rows.sep and _is_clean("".join(raw)) else np.array([*map(clean, raw)], object)
-    present = ~np.fromiter(map(MISSING.union(missing).__contains__, texts), dtype=bool)
+    present = np.ones(len(texts), dtype=bool)
+    if rows.sep and not missing and (marks := possible_marks(joined := join(texts.tolist()))):
+        return Column(name, rows, codes, raw, texts, present, present, joined, marks)  # No gaps.
+    present &= ~np.fromiter(map(MISSING.union(missing).__contains__, texts), dtype=bool)
     typed = present if rows.sep else present & np.array([isinstance(cell, str) for cell in raw])
     joined = join(texts[typed].tolist())
     return Column(name, rows, codes, raw, texts, present, typed, joined, possible_marks(joined))
