@@ -155,6 +155,7 @@ def test_row_names_from_r(text):
     "labels",
     [
         ["007", "7"],
+        ["-007", "-7"],
         ["9007199254740993", "9007199254740992"],
         ["None", "Low"],
         ["T", "F"],
@@ -173,6 +174,11 @@ def test_an_unnamed_index_above_incomplete_rows():
     frame = pd.DataFrame({"x": [np.nan, np.nan, 1, 2, 3], "y": [*"abcde"]}, index=[*"vwxyz"])
     assert read(frame.to_csv()).equals(frame.reset_index(names="column_1"))
     assert list(read(frame[["y"]].assign(z="k").to_csv())) == ["column_1", "y", "z"]
+
+
+def test_whole_numbers_with_gaps_and_zero_fractions():
+    table = read("x,y,z\n1,7,a\n,7.0,b\n3,7,c")
+    assert table["x"].equals(pd.Series([1, np.nan, 3])) and table["y"].equals(pd.Series([7, 7, 7]))
 
 
 def test_types():
@@ -215,6 +221,7 @@ def test_doubts_are_errors_that_an_option_settles(text, message, options, expect
     [
         ("x,y\n1,1\n?,2\n3,3", r"'\?' \(line 3\)", {"missing": "?"}, [1, np.nan, 3]),
         ("x,y\n1.1,1\n1.10,2", "same number", {"text": ["x"]}, ["1.1", "1.10"]),
+        ("x,y\n1E2,1\n100,2", "same number", {"text": ["x"]}, ["1E2", "100"]),
         ("x,y\nAa,1\nAA,2", "so alike", {"text": ["x"]}, ["Aa", "AA"]),
         ("x,y\nEU,1\nNA,2", "read as missing", {"missing": []}, ["EU", "NA"]),
         ("x,y\n03/04/2021,1", "day or the month", {"text": "x"}, ["03/04/2021"]),

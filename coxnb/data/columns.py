@@ -74,10 +74,7 @@ def survey(name: str, rows: Grid, j: int, missing: Collection[str]) -> Column:
     """Look over column `j`, deciding nothing yet."""
     codes, raw = pd.factorize(rows.column(j))
     texts = raw if rows.sep and _is_clean("".join(raw)) else np.array([*map(clean, raw)], object)
-    present = np.ones(len(texts), dtype=bool)
-    if rows.sep and not missing and (marks := possible_marks(joined := join(texts.tolist()))):
-        return Column(name, rows, codes, raw, texts, present, present, joined, marks)  # No gaps.
-    present &= ~np.fromiter(map(MISSING.union(missing).__contains__, texts), dtype=bool)
+    present = ~np.fromiter(map(MISSING.union(missing).__contains__, texts), dtype=bool)
     typed = present if rows.sep else present & np.array([isinstance(cell, str) for cell in raw])
     joined = join(texts[typed].tolist())
     return Column(name, rows, codes, raw, texts, present, typed, joined, possible_marks(joined))
@@ -121,16 +118,22 @@ def as_numbers(column: Column, decimal: str) -> pd.Series:
     stored = column.present & ~column.typed
     values[stored] = column.raw[stored]
     whole = (values == np.rint(values)) & (np.abs(values) < 2**53)
-    shared = np.flatnonzero(pd.Index(values).duplicated(keep=False) & column.present & ~whole)
+    shared = np.flatnonzero(pd.Index(values).duplicated(keep=False) & column.present)
     spellings: dict[float, str] = {}
     for value, text in zip(values[shared], column.texts[shared], strict=True):
-        if (first := spellings.setdefault(value, text)) != text and np.isfinite(value):
+        first = spellings.setdefault(value, text)
+        if _digits(first, decimal) != _digits(text, decimal):
             warn(
                 f"Column {column.name!r} has {first!r} and {text!r}, which were read as the same "
                 f"number. If they are labels, pass text=[{column.name!r}]."
             )
             break
     return pd.Series((values.astype(np.int64) if whole.all() else values)[column.codes])
+
+
+def _digits(text: str, decimal: str) -> str:
+    """The spelling of a number, less grouping and a fraction of zeros: 1,200.0 is just 1200."""
+    return re.sub(rf"[{decimal}]0*$|[^\d{decimal}eE+]", "", text)
 
 
 def _unreadable(column: Column, decimal: str) -> Bools:

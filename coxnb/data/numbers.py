@@ -55,6 +55,6 @@ def parse(joined: str, mark: str) -> Floats:
 # %% ../../nbs/api/data/numbers.ipynb #14e3c45a
 def are_labels(joined: str) -> bool:
     """Whether these digits would lose something by becoming numbers."""
-    if re.search(r"\x000\d", f"\0{joined}"):
+    if re.search(r"\x00-?0\d", f"\0{joined}"):
         return True
     return not re.search(r"[.,eE]", joined) and re.search(r"\0-?\d{16}", f"\0{joined}") is not None
