@@ -246,6 +246,7 @@ def test_values_without_a_name():
 
 
 def test_missing_and_numbers():
+    assert read("x,y,z\na,?,?\nb,1,2\nc,3,4", missing="?")["z"].sum() == 6
     table = read("x,y\n07,-99\n10,NA\n11,4", missing=[-99], numbers="x")
     assert table["x"].tolist() == [7, 10, 11] and table["y"].isna().tolist() == [True, True, False]
 
@@ -340,6 +341,12 @@ def test_size_limits(tmp_path, monkeypatch):
     for data in (CLEAN.encode(), workbook(), b"a,b,c,d,e,f\n1\n2\n3\n"):
         with pytest.raises(InputError, match="more cells than the limit"):
             read_table(data)
+
+
+def test_a_small_workbook_that_spans_a_vast_sheet():
+    far = b"".join(b'<row r="%d"><c r="XFD%d"/></row>' % (i, i) for i in range(6, 2000))
+    with pytest.raises(InputError, match="nearly all blank"):
+        read_table(repacked(WORKBOOK, b"</sheetData>", far + b"</sheetData>"))
 
 
 def test_zip_bombs():

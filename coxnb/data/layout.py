@@ -66,10 +66,11 @@ def find_header(grid: Grid) -> int:
 
 
 # %% ../../nbs/api/data/layout.ipynb #52217392
-def check_one_header(body: Grid) -> None:
+def check_one_header(body: Grid, missing: Collection[str] = ()) -> None:
     """Refuse a first row of data that is words where the rest are numbers."""
     first, *rest = (body.row(i) for i in range(min(len(body), 20)))
     words = _words_above(_numeric_columns(rest), first) if _wordy(first) else []
+    words = [word for word in words if word not in missing]
     if len(words) > 1 or (words and words[0][0] in "(["):
         raise InputError(
             f"There seems to be a second header on {body.where(0)}, which has {listing(words)} "
@@ -125,7 +126,7 @@ def align(names: list[str], body: Grid) -> list[str]:
 
 # %% ../../nbs/api/data/layout.ipynb #8f70f352
 def find_table(
-    grid: Grid, header: int | None, skip: Collection[int]
+    grid: Grid, header: int | None, skip: Collection[int], missing: Collection[str] = ()
 ) -> tuple[dict[str, int], Grid]:
     """Each column's name and position, and the rows of data. `header` turns off the guessing."""
     grid = grid.take(np.flatnonzero(~np.isin(grid.lines, list(skip))))
@@ -140,7 +141,7 @@ def find_table(
         raise InputError(f"There are no data below column names on {grid.where(at)}.")
     if header is None:
         body = trim_foot(body, _filled(names))
-        check_one_header(body)
+        check_one_header(body, missing)
     names = align(names, body)
     unnamed = [j for j, name in enumerate(names) if not name and any(map(clean, body.column(j)))]
     for j in unnamed:

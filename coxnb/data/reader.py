@@ -125,7 +125,7 @@ def read_table(
     marks = None if missing is None else [str(mark).strip() for mark in _several(missing)]
     try:
         positions, body = find_table(
-            _grid(_contents(source), sheet, encoding, sep), header, skipped
+            _grid(_contents(source), sheet, encoding, sep), header, skipped, marks or ()
         )
         for name in as_text + as_number:
             if not isinstance(name, str) or name not in positions:

@@ -10,7 +10,6 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from itertools import islice
 from typing import Any
 
 from ..common.errors import InputError, listing, suggest
@@ -64,7 +63,7 @@ _UNCALCULATED = re.compile(
 )
 
 
-def _rows(sheet: Any) -> Iterator[tuple[int, list[str | float]]]:
+def _rows(sheet: Any, size: int) -> Iterator[tuple[int, list[str | float]]]:
     sheet.reset_dimensions()  # Some programs state them wrongly.
     seen = 0
     for number, cells in enumerate(sheet.iter_rows(), start=1):
@@ -73,6 +72,10 @@ def _rows(sheet: Any) -> Iterator[tuple[int, list[str | float]]]:
         row = ["" if cell.value is None else shown(cell) for cell in cells]
         if cells:
             check_size(seen := seen + len(row), len(row))
+        if (
+            seen > 2**22 + 4 * size
+        ):  # A stored cell takes some 25 bytes; the blanks before it, none.
+            raise InputError("The sheet is nearly all blank cells. Copy the table to a new sheet.")
         yield number, row
 
 
@@ -90,7 +93,7 @@ def _as_seen(sheet: Any, xml: bytes) -> Iterator[tuple[int, list[str | float]]]:
             bottom
         )
     carried: dict[int, tuple[int, str | float]] = {}
-    for number, row in _rows(sheet):
+    for number, row in _rows(sheet, len(xml)):
         carried = {j: held for j, held in carried.items() if held[0] >= number and row}
         for j, (_, value) in carried.items():
             row += [""] * (j + 1 - len(row))
@@ -101,7 +104,8 @@ def _as_seen(sheet: Any, xml: bytes) -> Iterator[tuple[int, list[str | float]]]:
 
 # %% ../../nbs/api/data/workbook.ipynb #395f8274
 def _holds_table(sheet: Any) -> bool:
-    return sum(len(row) - row.count("") > 1 for _, row in islice(_rows(sheet), 200)) > 1
+    corner = sheet.iter_rows(max_row=200, max_col=100, values_only=True)
+    return sum(len(row) - row.count(None) > 1 for row in corner) > 1
 
 
 def _choose_sheet(book: Any, wanted: str | int | None) -> Any:
