@@ -15,7 +15,7 @@ from .covariance import Structure
 from .elimination import Layout
 from .hessian import Hessian, Route
 from .likelihood import Likelihood
-from .mode import Mode, Penalized, Weighted, find_mode
+from .mode import Mode, Penalized, Quadratic, find_mode
 from .newton import CoxSolution
 from .search import maximise_many, maximise_one
 from .smooth import Pattern, Smooth
@@ -65,12 +65,14 @@ class MixedModel:
     def at(self, theta: Floats, near: Point | None = None, tolerance: float = 1e-14) -> Point:
         """Evaluate at `theta`, in the order of `keys`, warm-started from a point `near` it."""
         root = self.layout.factor(theta)
-        start = (
-            near.mode.weighted if near else Weighted(self.cox.likelihood, self.layout, self.cox.x)
-        )
+        start = near.mode.weighted if near else self._without_effects()
         mode = find_mode(Penalized(self.cox, self.offset, self.layout, root), start, tolerance)
-        smooth = Smooth(self.pattern, mode.weighted.likelihood)
+        smooth = mode.weighted.smooth
         return Point(theta, mode, smooth, self.route(smooth, root, mode.weighted.gram))
+
+    def _without_effects(self) -> Quadratic:
+        cox, b = self.cox, np.zeros(self.layout.q)
+        return Quadratic(cox.likelihood, self.pattern, cox.x, b, cox.coef * cox.scale)
 
 
 # %% ../../nbs/api/engine/laplace.ipynb #064ac8c9
@@ -114,7 +116,7 @@ class _Objective:
     def point(self, theta: Floats) -> Point:
         if self.best and np.array_equal(theta, self.best.theta):
             return self.best
-        point = self.model.at(theta, self.best or self.near)
+        point = self.model.at(theta, self.best or self.near, 1e-12 if len(self.lower) else 1e-14)
         self.rows.append(np.append(theta, [point.integrated, point.mode.iterations]))
         if not self.best or point.integrated > self.best.integrated:
             self.best = point

@@ -24,7 +24,8 @@ class Likelihood:
         self.denominators: Floats = sets.mix @ self.totals.size  # S, divided by exp(shift)
         shift = self.totals.shift
         self.shift = shift[sets.death_point] if np.ndim(shift) else shift
-        log_s = np.log(self.denominators) + self.shift
+        log_s = np.log(self.denominators)
+        log_s += self.shift
         self.value = float(sets.observed @ eta - sets.mass @ log_s)
 
     def means(self, v: Floats) -> Floats:
@@ -38,7 +39,7 @@ class Likelihood:
     @cached_property
     def expected(self) -> Floats:
         """The expected number of events of each row."""
-        return self.shares(self.sets.mass)
+        return self.totals.over_rows(self.sets.unmix @ (self.sets.mass / self.denominators))
 
     @cached_property
     def gradient(self) -> Floats:
@@ -50,14 +51,14 @@ class Likelihood:
         """M, as its row sums `heft` and the entries `link[p]` at (p, p + 1)."""
         sets = self.sets
         weight = sets.mass / self.denominators**2
-        link = np.bincount(sets.death_point, weight * sets.gone * (1 - sets.gone), sets.points)
+        link = np.bincount(sets.death_point, weight * sets.overlap, sets.points)
         return sets.unmix @ weight, link[:-1].astype(float, copy=False)
 
     def times_middle(self, a: Floats) -> Floats:
         """The product M a, for values `a` on the points."""
         heft, link = self.middle
         product = by_row(heft, a)
-        if self.sets.gone.any():
+        if link.any():
             flow = by_row(link, a[1:] - a[:-1])
             product[:-1] += flow
             product[1:] -= flow

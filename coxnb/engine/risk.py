@@ -66,6 +66,11 @@ class RiskSets:
         return self.mix.T
 
     @cached_property
+    def overlap(self) -> Floats:
+        """For each death, f(1 - f): how much its denominator links its two points."""
+        return self.gone * (1 - self.gone)
+
+    @cached_property
     def jumps(self) -> sparse.csc_array:
         """Points by rows: +1 where a row exits, and -1 where it enters."""
         if self.entry is None:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..common.arrays import Floats, Ints
 from .risk import RiskSets
-from .sums import by_row, sum_by_code
+from .sums import by_row, sum_by_code, times
 
 
 # %% ../../nbs/api/engine/totals.ipynb #53e37955
@@ -18,18 +18,19 @@ class RunningTotals:
 
     def __init__(self, sets: RiskSets, eta: Floats) -> None:
         self.sets, self.shift = sets, eta.max()
-        self.risk = np.exp(eta - self.shift)
+        self.risk = eta - self.shift
+        np.exp(self.risk, out=self.risk)
         if sets.weights is not None:
             self.risk *= sets.weights
         self.size = sets.runs.backward(sets.jumps @ self.risk)
 
     def at_points(self, v: Floats) -> Floats:
         """The total of risk times `v` over the rows at risk at each point."""
-        return self.sets.runs.backward(self.sets.jumps @ by_row(self.risk, v))
+        return self.sets.runs.backward(times(self.sets.jumps, by_row(self.risk, v)))
 
     def over_rows(self, a: Floats) -> Floats:
         """Each row's risk times the total of `a` over the points at which it is at risk."""
-        return by_row(self.risk, self.sets.stretches @ self.sets.runs.forward(a))
+        return by_row(self.risk, times(self.sets.stretches, self.sets.runs.forward(a)))
 
     def is_accurate(self) -> bool:
         """Whether the sums are clear of overflow and of cancellation."""

@@ -26,13 +26,11 @@ class Uncertainty:
 
 def uncertainty(point: Point) -> Uncertainty:
     """Invert as much of the joint Hessian as the printed fit needs."""
-    problem, likelihood = point.mode.problem, point.likelihood
+    problem = point.mode.problem
     zx, xx = point.mode.weighted.border
-    totals = likelihood.totals.at_points(problem.x)
-    middle = likelihood.times_middle(totals)
-    coupling = problem.root.T @ (zx - point.smooth.over_effects(middle))
+    coupling = problem.root.T @ zx
     retreat = point.hessian.solve(coupling) if coupling.size else coupling
-    vcov = invert(xx - totals.T @ middle + np.diag(problem.anchor) - coupling.T @ retreat)
+    vcov = invert(xx + np.diag(problem.anchor) - coupling.T @ retreat)
 
     variances, trace = point.hessian.spread()
     shift = problem.root @ retreat
