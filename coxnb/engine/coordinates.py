@@ -16,8 +16,8 @@ from .likelihood import Likelihood
 
 
 # %% ../../nbs/api/engine/coordinates.ipynb #84b26d76
-def moment_guess(term: Structure, j: int, cox: Likelihood) -> tuple[float, float, float]:
-    """For the term's j-th variance: a starting value, the typical 1 / I, and a ceiling."""
+def moment_guess(term: Structure, j: int, cox: Likelihood) -> tuple[float, ...]:
+    """For the term's j-th variance: a starting value, the typical 1 / I, a ceiling, and q."""
     root = term.factor(np.eye(len(term.keys))[j])
     squares = term.design.power(2).T
     information = (root**2).T @ (squares @ cox.expected)
@@ -32,7 +32,7 @@ def moment_guess(term: Structure, j: int, cox: Likelihood) -> tuple[float, float
         weight = (1 + variance * information) ** -2.0
         variance = max(weight @ excess / (weight @ information**2), 0.2 * unit)
     ceiling = 50**2 * cox.expected.sum() / information.sum()
-    return min(variance, ceiling / 2500), unit, max(ceiling, 100 * unit)
+    return min(variance, ceiling / 2500), unit, max(ceiling, 100 * unit), unit * information.sum()
 
 
 # %% ../../nbs/api/engine/coordinates.ipynb #38cf9d74
@@ -42,8 +42,8 @@ class VarianceChart:
     def __init__(self, term: Structure, fixed: Mapping[str, float], cox: Likelihood) -> None:
         self.base = np.array([fixed.get(key, 0.0) for key in term.keys])
         self.free = [j for j, key in enumerate(term.keys[: term.variances]) if key not in fixed]
-        moments = np.array([moment_guess(term, j, cox) for j in self.free]).reshape(-1, 3)
-        self.guess, self.unit = self.base.copy(), moments[:, 1]
+        moments = np.array([moment_guess(term, j, cox) for j in self.free]).reshape(-1, 4)
+        self.guess, self.unit, self.groups = self.base.copy(), moments[:, 1], moments[:, 3]
         self.guess[self.free] = moments[:, 0]
         self.lower, self.upper = np.zeros(len(self.free)), np.log1p(moments[:, 2] / self.unit)
 
@@ -77,9 +77,19 @@ class CholeskyChart(VarianceChart):
             )
         self.to_unit = np.linalg.cholesky(overlap).T
         self.from_unit = np.linalg.inv(self.to_unit)
-        self.guess = self._describe(self.from_unit * np.sqrt(self.guess[0] / self.unit[0] / k))
+        self.guess = self._describe(self.from_unit @ self._moment_root(term, cox))
         self.upper = np.full(len(term.keys), self.upper.max())
         self.lower = np.append(-self.upper[1:], 0)
+
+    def _moment_root(self, term: Structure, cox: Likelihood) -> Floats:
+        """The first guess again, for the orthonormal columns and with a matrix as the variance."""
+        scores = (term.design.T @ cox.gradient).reshape(-1, self.k) @ self.from_unit
+        size = (term.design.power(2).T @ cox.expected)[:: self.k]
+        size /= size.mean()
+        weight = (1 + size * self.guess[0] / self.unit[0]) ** -2.0
+        excess = scores.T @ (weight[:, None] * scores) - weight @ size * np.eye(self.k)
+        values, vectors = np.linalg.eigh(excess / (weight @ size**2))
+        return vectors * np.sqrt(np.maximum(values, 0.3))
 
     def _describe(self, root: Floats) -> Floats:
         sd = np.linalg.norm(root, axis=1)

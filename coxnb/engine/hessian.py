@@ -244,12 +244,13 @@ class Route:
         if name is None and not cheap and _most_strata(pattern) > self.steps.stop:
             self.name = self.fallback
 
-    def __call__(self, smooth: Smooth, root: Matrix, gram: Matrix) -> Hessian:
-        name = self.name
+    def __call__(self, smooth: Smooth, root: Matrix, gram: Matrix, slack: float = 0) -> Hessian:
+        """H for one mode. A `slack` above the usual tolerance replaces it."""
+        name, tolerance = self.name, max(self.tolerance, slack)
         if name == "krylov":
             if smooth.bt is not None:
-                hessian = KrylovHessian(smooth, root, gram, self.tolerance, self.steps)
-                if hessian.error <= 2 * self.tolerance:
+                hessian = KrylovHessian(smooth, root, gram, tolerance, self.steps)
+                if hessian.error <= 2 * tolerance:
                     return hessian
                 self.name = self.fallback
             name = self.fallback

@@ -5,12 +5,12 @@ __all__ = ["Point", "MixedModel", "Estimate", "estimate"]
 
 # %% ../../nbs/api/engine/laplace.ipynb #fcd2bca8
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..common.arrays import Floats
-from .coordinates import chart_for
+from .coordinates import VarianceChart, chart_for
 from .covariance import Structure
 from .elimination import Layout
 from .hessian import Hessian, Route
@@ -62,13 +62,18 @@ class MixedModel:
         self.pattern = Pattern(cox.likelihood.sets, self.layout)
         self.route = Route(self.pattern, route)
 
-    def at(self, theta: Floats, near: Point | None = None, tolerance: float = 1e-14) -> Point:
-        """Evaluate at `theta`, in the order of `keys`, warm-started from a point `near` it."""
+    def at(
+        self, theta: Floats, near: Point | None = None, tolerance: float = 1e-14, slack: float = 0
+    ) -> Point:
+        """Evaluate at `theta`, in the order of `keys`, warm-started from a point `near` it.
+
+        `tolerance` is that of the mode, and `slack` loosens that of the determinant.
+        """
         root = self.layout.factor(theta)
         start = near.mode.weighted if near else self._without_effects()
         mode = find_mode(Penalized(self.cox, self.offset, self.layout, root), start, tolerance)
         smooth = mode.weighted.smooth
-        return Point(theta, mode, smooth, self.route(smooth, root, mode.weighted.gram))
+        return Point(theta, mode, smooth, self.route(smooth, root, mode.weighted.gram, slack))
 
     def _without_effects(self) -> Quadratic:
         cox, b = self.cox, np.zeros(self.layout.q)
@@ -100,6 +105,10 @@ class _Objective:
         self.upper = np.concatenate([chart.upper for chart in self.charts])
         self.cuts = np.cumsum([len(chart.lower) for chart in self.charts])[:-1]
         self.best: Point | None = None
+        one, q = len(self.lower) == 1, model.layout.q
+        self.tolerance, self.slack = (
+            (1e-10, max(1e-5 * q, 1e-4)) if one else (1e-12, max(1e-6 * q, 1e-4))
+        )
         self.rows: list[Floats] = []
 
     def start(self, values: Mapping[str, float]) -> Floats:
@@ -116,8 +125,21 @@ class _Objective:
     def point(self, theta: Floats) -> Point:
         if self.best and np.array_equal(theta, self.best.theta):
             return self.best
-        point = self.model.at(theta, self.best or self.near, 1e-12 if len(self.lower) else 1e-14)
-        self.rows.append(np.append(theta, [point.integrated, point.mode.iterations]))
+        return self._record(
+            self.model.at(theta, self.best or self.near, self.tolerance, self.slack)
+        )
+
+    def finish(self, point: Point) -> Point:
+        """The same point, with its determinant at full accuracy."""
+        if point.hessian.error <= self.model.route.tolerance or self.model.route.name == "sampled":
+            return point
+        hessian = self.model.route(point.smooth, point.mode.problem.root, point.mode.weighted.gram)
+        final = replace(point, hessian=hessian)
+        self.rows.append(np.append(final.theta, [final.integrated, 0]))
+        return final
+
+    def _record(self, point: Point) -> Point:
+        self.rows.append(np.append(point.theta, [point.integrated, point.mode.iterations]))
         if not self.best or point.integrated > self.best.integrated:
             self.best = point
         self.tick()
@@ -138,9 +160,14 @@ def estimate(
     """Maximise the IPL over the parameters that are not `fixed`. `tick` hears of each value."""
     f = _Objective(model, fixed, near, tick)
     x, converged = f.start(initial), True
-    if len(x) == 1 and len(model.keys) == sum(term.variances for term in model.layout.terms):
-        x[0], converged = maximise_one(lambda t: f(np.array([t])), x[0], f.upper[0])
-    elif len(x):
+    searched = [chart for chart in f.charts if len(chart.lower)]
+    if not searched:
+        f.tolerance, f.slack = 1e-14, 0
+    elif len(x) == 1 and type(searched[0]) is VarianceChart:
+        # Small groups tell less than q says, since the baseline hazard absorbs part of it.
+        half = searched[0].groups[0] / 2 * max(0.4, -np.expm1(-x[0]))
+        x[0], converged = maximise_one(lambda t: f(np.array([t])), x[0], f.upper[0], half)
+    else:
         x, converged = maximise_many(f, x, f.lower, f.upper)
 
     point, rests = f.point(f.each("theta", x)), f.each("rests", x)
@@ -153,5 +180,6 @@ def estimate(
             other = f.point(theta)
             if other.integrated > point.integrated - 1e-7:
                 x, point = trial, other
+    point = f.finish(point)
     unbounded = bool((np.abs(x) >= f.upper).any())
     return Estimate(point, np.array(f.rows), converged and point.mode.converged, unbounded)

@@ -20,12 +20,20 @@ def _peak(t: Floats, y: Floats) -> float:
     return t[0] + np.log(c / b) if b > 0 and c > 0 else np.copysign(np.inf, c - b)
 
 
-def maximise_one(f: Callable[[float], float], start: float, upper: float) -> tuple[float, bool]:
-    """The maximum of `f` between 0 and `upper`, and whether the search converged."""
+def maximise_one(
+    f: Callable[[float], float], start: float, upper: float, b: float = 0.5
+) -> tuple[float, bool]:
+    """The maximum of `f` between 0 and `upper`, and whether the search converged.
+
+    `b` is a guess at that coefficient of the curve: half the number of groups.
+    """
     start = min(start, upper - 0.2)
-    seen = {t: f(t) for t in (start, start + 0.15)}
-    t = start + 0.3 if seen[start + 0.15] > seen[start] else max(start - 0.15, 0.0)
-    t = start + 0.05 if t > start - 0.01 and t < start + 0.1 else t
+    seen = {t: f(t) for t in (start, start + 0.05)}
+    ratio = ((seen[start + 0.05] - seen[start]) / b + 0.05) / -np.expm1(
+        -0.05
+    )  # c / b, at the start
+    t = float(np.clip(start + np.log(np.clip(ratio, 0.3, 3)), 0, upper))
+    t = t if min(abs(t - s) for s in seen) > 5e-3 else start + 0.025
     for _ in range(60):
         seen[t] = f(t)
         best = max(seen, key=seen.__getitem__)
@@ -68,6 +76,18 @@ def _derivatives(
     return rise / h - np.diag(bend) * h / 2, bend
 
 
+def _corrected(bend: Floats, step: Floats, change: Floats) -> Floats:
+    """The BFGS update, which makes the Hessian reproduce a change in the gradient."""
+    predicted = bend @ step
+    if max(change @ step, predicted @ step) >= 0:
+        return bend
+    return (
+        bend
+        + np.outer(change, change) / (change @ step)
+        - np.outer(predicted, predicted) / (predicted @ step)
+    )
+
+
 # %% ../../nbs/api/engine/search.ipynb #dbab16f5
 def _trusted_step(gradient: Floats, bend: Floats, radius: float) -> Floats:
     values, vectors = np.linalg.eigh(-bend)
@@ -101,11 +121,14 @@ def maximise_many(
 ) -> tuple[Floats, bool]:
     """The maximum of `f` within bounds, and whether the search converged."""
     value, radius, kept = f(x), 1.0, None
+    step = gradient = np.zeros_like(x)
     for _ in range(100):
         with np.errstate(invalid="ignore"):
-            gradient, bend = _derivatives(f, x, value, upper, kept)
+            before, (gradient, bend) = gradient, _derivatives(f, x, value, upper, kept)
         if not (np.isfinite(bend).all() and np.isfinite(gradient).all()):
             break
+        if kept is not None:
+            bend = _corrected(bend, step, gradient - before)
         while True:
             step = _bounded_step(gradient, bend, radius, lower - x, upper - x)
             promised = gradient @ step + step @ bend @ step / 2
@@ -121,9 +144,9 @@ def maximise_many(
             kept = None
             continue
         x, value, length = trial, value + gained, np.linalg.norm(step)
-        faithful = abs(gained / promised - 1) < 0.15
-        if promised < 1e-4 and length < 3e-3 and faithful:
+        miss = abs(gained / promised - 1)
+        if promised < 1e-4 and length * max(miss, 0.1) < 3e-4:
             return x, True
-        kept = bend if faithful and length < 0.25 else None
+        kept = bend if miss < 0.4 and length < 0.5 else None
         radius = min(2 * radius, 2.0) if gained > 0.7 * promised else radius
     return x, False
