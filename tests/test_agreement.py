@@ -255,7 +255,7 @@ def test_bad_long_tables(long, change, options, message):
         (lambda m: m.bland_altman("a", "B"), "Did you mean 'b'"),
         (lambda m: m.predict("a", {"a": [1.0]}), "one or more of 'b', 'c'"),
         (lambda m: m.predict("a", {"b": ["high"]}), "must hold numbers"),
-        (lambda m: m.confint(95), "level"),
+        (lambda m: m.confint(level=95), "level"),
     ],
 )
 def test_bad_questions(wide, call, message):

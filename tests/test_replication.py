@@ -95,6 +95,8 @@ def test_a_dask_cluster_gives_the_same_results(loopback_only):
     )
     with cluster, Client(cluster), joblib.parallel_config(backend="dask"):
         results = replicate(lambda rng: (rng.random(), get_worker().address), 40, seed=2)
+        study = coxnb.studies.stable_table1(6, designs=[(0.5, 2, 15, -1, 100)], seed=2)
+    assert study.equals(coxnb.studies.stable_table1(6, designs=[(0.5, 2, 15, -1, 100)], seed=2))
     draws, addresses = zip(*results, strict=True)
     assert list(draws) == replicate(np.random.Generator.random, 40, seed=2)
     assert all(address.startswith(f"tcp://{LOOPBACK}:") for address in addresses)

@@ -90,7 +90,7 @@ class MethodComparison(Displayed):
         """The maximum likelihood variance, RSS / (I M). It tends to (M - 1) / M of the truth."""
         return self._fit.sigma2_ml
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """Estimate, se, lower and upper, for `.loc["alpha"]` and `.loc["beta"]` of each method."""
         check_level(level)
         values, se = np.r_[self._fit.alpha, self._fit.beta], np.hstack(standard_errors(self._fit))
@@ -101,9 +101,9 @@ class MethodComparison(Displayed):
         columns = {"estimate": values, "se": se, "lower": values - reach, "upper": values + reach}
         return pd.DataFrame(columns, index=rows)
 
-    def confint(self, level: float = 0.95) -> pd.DataFrame:
+    def confint(self, *, level: float = 0.95) -> pd.DataFrame:
         """Confidence intervals for each method's alpha and beta."""
-        return self.summary(level)[["lower", "upper"]]
+        return self.summary(level=level)[["lower", "upper"]]
 
     def mandel_test(self) -> AdditivityTest:
         """Mandel's F test of a constant difference. It assumes equal error variances."""

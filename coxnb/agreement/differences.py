@@ -65,7 +65,7 @@ class BlandAltman(Displayed):
     _names: tuple[Hashable, Hashable] = field(kw_only=True)
     _points: Floats = field(kw_only=True)
 
-    def confint(self, level: float = 0.95) -> pd.DataFrame:
+    def confint(self, *, level: float = 0.95) -> pd.DataFrame:
         """Exact confidence intervals for the bias and for each limit of agreement."""
         from scipy.stats import nct
 
@@ -76,9 +76,9 @@ class BlandAltman(Displayed):
         ends = self.bias + self.sd / np.sqrt(n) * steps
         return pd.DataFrame(ends, index=["bias", "lower", "upper"], columns=["lower", "upper"])
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """The bias and the limits of agreement, each with its confidence interval."""
-        table = self.confint(level)
+        table = self.confint(level=level)
         table.insert(0, "estimate", [self.bias, self.lower, self.upper])
         return table
 

@@ -57,7 +57,7 @@ class Bootstrap(Displayed):
         """The estimate and its standard error in each resample that gave one."""
         return pd.DataFrame({"alpha": self._estimates, "se": self._se})
 
-    def confint(self, level: float = 0.95, *, method: str = "symmetric") -> tuple[float, float]:
+    def confint(self, *, level: float = 0.95, method: str = "symmetric") -> tuple[float, float]:
         """An interval for alpha. `method` is 'symmetric', 'studentized' or 'percentile'."""
         check_level(level)
         check_choice("method", method, METHODS)

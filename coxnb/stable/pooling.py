@@ -149,7 +149,7 @@ class Pooled:
     weights: Floats
     transform: Transform
 
-    def confint(self, level: float = 0.95) -> tuple[float, float]:
+    def confint(self, *, level: float = 0.95) -> tuple[float, float]:
         """The paper's interval: normal on the transform's scale."""
         check_level(level)
         return self.interval(*ndtri([(1 - level) / 2, (1 + level) / 2]))

@@ -103,11 +103,14 @@ def check_finite(fit: CoxSolution, names: Sequence[str], model: str) -> None:
         )
 
 
-def ratios_of(data: Clustered, marginal: CoxSolution, conditional: CoxSolution) -> Ratios:
-    """The ratios of two fits to these data."""
-    check_finite(marginal, data.names, "marginal")
-    p = data.x.shape[1]
-    names, gamma, beta = data.names[:p], marginal.coef[:p], conditional.coef
+def ratios_of(
+    data: Clustered, marginal: CoxSolution, conditional: CoxSolution, order: Sequence[str]
+) -> Ratios:
+    """The ratios of two fits to these data. `order` names the marginal fit's coefficients."""
+    check_finite(marginal, order, "marginal")
+    names = data.names[: data.x.shape[1]]
+    at = [order.index(name) for name in names]
+    gamma, beta = marginal.coef[at], conditional.coef
     check_finite(conditional, names, "within-cluster")
     beta_se = np.sqrt(np.diag(conditional.vcov))
     if (zero := np.abs(beta) < 1e-8 * beta_se).any():
@@ -115,11 +118,11 @@ def ratios_of(data: Clustered, marginal: CoxSolution, conditional: CoxSolution) 
             f"The within-cluster coefficient of {listing(np.asarray(names)[zero])} is zero, so "
             "there is no ratio. Only covariates that have an effect say anything about alpha."
         )
-    g, b = data.influence(marginal)[:, :p], data.influence(conditional)
+    g, b = data.influence(marginal)[:, at], data.influence(conditional)
     q = (g - gamma / beta * b) / beta
     return Ratios(names, gamma, np.sqrt(np.sum(g**2, axis=0)), beta, beta_se, q.T @ q)
 
 
 def fit_ratios(data: Clustered) -> Ratios:
     """Fit both models, and form the ratios."""
-    return ratios_of(data, data.marginal(), data.conditional())
+    return ratios_of(data, data.marginal(), data.conditional(), data.names)

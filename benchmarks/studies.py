@@ -1,0 +1,114 @@
+"""Run a simulation study in full, and print it as a Markdown table for the docs.
+
+python benchmarks/studies.py stable_table1 --effect conditional --jobs 4 --csv table1.csv
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import pandas as pd
+
+from coxnb import studies
+
+# A heading, and the template of its cells. A published figure follows ours in parentheses.
+DESIGN = {
+    "Alpha": "{alpha:.2f}",
+    "p": "{covariates}",
+    "HR": "{hazard_ratio:g}",
+    "Rho": "{rho:g}",
+    "Pairs": "{clusters}",
+}
+INTERVALS = ("normal", "symmetric", "studentized", "percentile")
+
+
+def beside(column: str, digits: int = 3, published: int = 2) -> str:
+    """The template of a cell that holds our figure and the published one."""
+    return f"{{{column}:.{digits}f}} ({{published_{column}:.{published}f}})"
+
+
+LAYOUTS = {
+    "stable_table1": {
+        **DESIGN,
+        "Mean": beside("mean_u"),
+        "Mean, log": beside("mean_t"),
+        "SD": beside("sd_u"),
+        "SD, log": beside("sd_t"),
+        "Mean SE": beside("se"),
+        "Coverage": beside("cover_u"),
+        "Coverage, log": beside("cover_t"),
+        "Failed": "{failed}",
+        "Negative": "{negative}",
+    },
+    "stable_selection": {
+        "Alpha": "{alpha:.2f}",
+        "Mean": beside("mean_t"),
+        "SD": beside("sd_t"),
+        "Mean SE": beside("se"),
+        "Coverage": beside("cover_t"),
+        "Both real ones kept": "{kept_both:.3f}",
+        "Idle one kept": "{kept_idle:.3f}",
+        "Failed": "{failed}",
+        "Negative": "{negative}",
+    },
+    "stable_bootstrap": {
+        "Alpha": "{alpha:.2f}",
+        **{name.title(): f"{{cover_{name}:.3f}} [{{width_{name}:.2f}}]" for name in INTERVALS},
+        "Failed": "{failed}",
+        "Failed resamples": "{failed_resamples:.2%}",
+    },
+    "wang_table1": {
+        "Error variances": "1 and {variance}",
+        "Level": "{level:.2f}",
+        "Mandel": "{mandel:.3f} ({published:.3f})",
+        "Likelihood ratio": "{likelihood_ratio:.3f}",
+    },
+    "wang_table2": {
+        "First slope": "{beta1:.1f}",
+        "True b": "{true:.1f}",
+        "Equation (7)": "{predicted_ols:.3f}",
+        "Least squares": beside("ols_mean", published=3),
+        "Its SD": beside("ols_sd", published=3),
+        "Likelihood": beside("ml_mean", published=3),
+        "Likelihood's SD": beside("ml_sd", published=3),
+    },
+    "wang_coverage": {
+        "Subjects": "{subjects}",
+        "Methods": "{methods}",
+        "Error SD": "{sigma:g}",
+        "Alpha": "{alpha_coverage:.3f}",
+        "Beta": "{beta_coverage:.3f}",
+        "Warned": "{warned:.3f}",
+    },
+}
+
+
+def markdown(table: pd.DataFrame, layout: dict[str, str]) -> str:
+    """The table of a study in the given layout."""
+    body = [[cell.format(**row) for cell in layout.values()] for row in table.to_dict("records")]
+    rows = [list(layout), ["--:"] * len(layout), *body]
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("study", choices=LAYOUTS)
+    parser.add_argument("--replicates", type=int, help="default: the study's own")
+    parser.add_argument("--effect", choices=["marginal", "conditional"], help="stable_* only")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--jobs", type=int, default=1, help="workers; -1 for every core")
+    parser.add_argument("--csv", type=Path, help="also save every column to this file")
+    args = parser.parse_args()
+    if args.effect and not args.study.startswith("stable"):
+        parser.error("--effect applies to the stable studies only")
+    given = {k: v for k in ("replicates", "effect") if (v := getattr(args, k)) is not None}
+    began = time.perf_counter()
+    table = getattr(studies, args.study)(**given, seed=args.seed, n_jobs=args.jobs)
+    print(markdown(table, LAYOUTS[args.study]))
+    print(f"\n{time.perf_counter() - began:.0f} s")
+    if args.csv:
+        table.to_csv(args.csv, index=False)
+
+
+if __name__ == "__main__":
+    main()
