@@ -21,6 +21,8 @@ def _from_polars(column: Any) -> Any:
     kind = column.dtype.base_type().__name__
     if kind == "Enum":
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+    if kind == "Categorical":
+        return pd.Categorical(column.to_list())
     if kind in ("List", "Array", "Struct", "Object", "Int128", "UInt128"):
         return pd.Series(column.to_list(), dtype=object)
     if column.dtype.is_integer() and column.null_count():  # Floats would merge long identifiers.
