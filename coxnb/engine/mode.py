@@ -181,8 +181,8 @@ def find_mode(problem: Penalized, start: Quadratic, tolerance: float = 1e-14) ->
         if converged or iterations == MAX_ITERATIONS:
             return Mode(problem, gamma[:q], gamma[q:], value, here, iterations, converged)
 
-        drift = likelihood.eta - stepper.model.likelihood.eta
-        drift = float(likelihood.expected @ np.square(drift, out=drift)) / events
+        moved = likelihood.eta - stepper.model.likelihood.eta
+        drift = float(likelihood.expected @ np.square(moved, out=moved)) / events
         if distance * drift**2 > 100 * tolerance or distance > previous / 100:
             stepper, drift = Stepper(problem, here), 0.0
         reduction = min(1e-2, max(distance / events, drift / 2, 0.1 * tolerance / distance))

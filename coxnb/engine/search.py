@@ -143,8 +143,8 @@ def maximise_many(
         if gained <= 0:  # the kept Hessian has gone stale
             kept = None
             continue
-        x, value, length = trial, value + gained, np.linalg.norm(step)
-        miss = abs(gained / promised - 1)
+        x, value, length = trial, value + gained, float(np.linalg.norm(step))
+        miss = abs(float(gained / promised) - 1)
         if promised < 1e-4 and length * max(miss, 0.1) < 3e-4:
             return x, True
         kept = bend if miss < 0.4 and length < 0.5 else None
