@@ -68,7 +68,7 @@ class CoxphFit(CoxFit):
         se = np.where(se > 0, se, 1)
         z = self._coef / se
         wald = z @ np.linalg.pinv(self._vcov / np.outer(se, se)) @ z if p else 0.0
-        statistics = {
+        statistics: dict[str, tuple[float, float]] = {
             "likelihood ratio": (2 * (self.loglik.fitted - self.loglik.null), p),
             "wald": (float(wald), p),
             "score": (self._cox.score_test, p),

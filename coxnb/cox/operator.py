@@ -48,7 +48,7 @@ class HessianOperator(Displayed):
         rows = self._point.likelihood.curvature(problem.layout.z @ b + problem.x @ beta)
         random = problem.layout.zt @ rows + inverse.T @ (inverse @ b)
         return self._join(
-            random, np.add(problem.x.T @ rows, by_row(problem.anchor, beta)), self._scale
+            random, np.add(problem.x.T @ rows, (problem.anchor * beta.T).T), self._scale
         )
 
     def solve(self, v: Any) -> Floats:
