@@ -3,11 +3,12 @@
 # %% auto #0
 __all__ = ["boundary_keys", "MixedLogLik", "CoxmeFit"]
 
-# %% ../../nbs/api/cox/mixed.ipynb #4951377b
+# %% ../../nbs/api/cox/mixed.ipynb #4206aa9f
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,10 @@ from .operator import HessianOperator
 from ..engine.covariance import correlation_matrix
 from ..engine.laplace import Estimate, MixedModel
 from ..engine.uncertainty import Uncertainty
+
+if TYPE_CHECKING:
+    from coxnb.common.replication import Seed
+    from coxnb.cox.profile import Profile
 
 
 # %% ../../nbs/api/cox/mixed.ipynb #edff4c59
@@ -61,6 +66,7 @@ class CoxmeFit(CoxFit):
     _estimate: Estimate
     _uncertainty: Uncertainty
     _fixed: dict[str, float]
+    _inherited: tuple[str, ...]  # the doubts about the fit without random effects
 
     @property
     def theta(self) -> pd.Series:
@@ -141,6 +147,23 @@ class CoxmeFit(CoxFit):
         if key is not None:
             raise InputError(f"There are no random effects for {key!r}. {suggest(key, keys)}")
         return pd.concat(tables, ignore_index=True)
+
+    def refit(self, *, vfixed: Mapping[str, float] | float | None = None) -> "CoxmeFit":
+        """The same model with other variances held fixed, started from this fit.
+
+        `vfixed` is as in `coxme`. It replaces this fit's own, so None frees every parameter.
+        """
+        from coxnb.cox.coxme import refit
+
+        return refit(self, vfixed)
+
+    def profile(
+        self, key: str | None = None, *, grid: Any = None, correct: bool = True, seed: "Seed" = None
+    ) -> "Profile":
+        """The integrated log-likelihood over a `grid` of one standard deviation."""
+        from coxnb.cox.profile import profile
+
+        return profile(self, key, grid, correct, seed)
 
     def tests(self) -> pd.DataFrame:
         """The integrated and penalized tests: chisq, df, p, and aic and bic (larger is better)."""
