@@ -169,6 +169,8 @@ def _leaf(token: Token) -> Node:
     text = token.text
     if token.kind == "number":
         digits = text.rstrip("L")
+        if not isfinite(float(digits)):
+            return Node("Inf", "constant", "Inf")
         return Node(text if digits != text else number_text(float(digits)), "number", digits)
     if token.kind == "string":
         value = re.sub(r"""\\(["'\\])""", r"\1", text[1:-1])
