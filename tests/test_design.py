@@ -448,7 +448,7 @@ def test_polars_needs_no_pyarrow():
         "from coxnb.design.build import build_design\n"
         "assert not {'polars', 'scipy'} & set(sys.modules)\n"
         "import polars as pl\n"
-        "data = pl.DataFrame({'t': [1, 2, None, 4], 'a': list('uvuv'), 'b': [True, False, None, True]})\n"
-        "assert build_design('Surv(t) ~ a + b', data).names == ('av', 'bTRUE')"
+        "data = {'t': [1, 2, None, 4], 'a': list('uvuv'), 'b': [True, False, None, True]}\n"
+        "assert build_design('Surv(t) ~ a + b', pl.DataFrame(data)).names == ('av', 'bTRUE')"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
