@@ -3,9 +3,11 @@
 # %% auto #0
 __all__ = ["TEST_FORMATS", "coefficient_table", "chisq_table", "LogLik", "CoxFit", "plain_rows"]
 
-# %% ../../nbs/api/cox/fit.ipynb #30e814b9
+# %% ../../nbs/api/cox/fit.ipynb #c36477dc
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,14 @@ from ..common.errors import check_level
 from ..design.build import Design
 from ..engine.likelihood import Likelihood
 from ..engine.newton import CoxSolution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from coxnb.cox.concordance import Concordance
+    from coxnb.cox.curves import SurvivalCurves
+    from coxnb.cox.predictor import Predictor
+    from coxnb.cox.proportional import PHTest
 
 
 # %% ../../nbs/api/cox/fit.ipynb #fa0d7ed6
@@ -125,6 +135,146 @@ class CoxFit(Displayed):
     def tests(self) -> pd.DataFrame:
         """Tests against the null model: chisq, df, p, and aic and bic (larger is better)."""
         raise NotImplementedError
+
+    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
+        """A row per parameter, with the same columns for every model.
+
+        They are kind ("fixed", "variance" or "correlation"), term, name, estimate, se, z, p,
+        hazard_ratio, hr_lower and hr_upper. Variances and correlations have only an estimate.
+        """
+        from coxnb.cox.tables import tidy
+
+        return tidy(self, level)
+
+    def glance(self) -> pd.DataFrame:
+        """One row: model, formula, n, n_events, n_dropped, loglik, parameters, aic, bic, converged.
+
+        A mixed model's loglik is the integrated one. Unlike in `tests`, a smaller aic is better.
+        """
+        from coxnb.cox.tables import glance
+
+        return glance(self)
+
+    def plot_hazard_ratios(
+        self,
+        *,
+        ax: "Axes | None" = None,
+        level: float = 0.95,
+        labels: Mapping[str, str] | None = None,
+    ) -> "Axes":
+        """Draw a forest plot and return the axes. `labels` renames coefficients."""
+        from coxnb.cox.tables import plot_hazard_ratios
+
+        return plot_hazard_ratios(self, ax, level, labels)
+
+    def predict(
+        self,
+        newdata: Any = None,
+        *,
+        kind: str = "lp",
+        marginal: bool = False,
+        reference: str = "sample",
+    ) -> pd.Series:
+        """The linear predictor or the relative risk, on the index of `newdata`.
+
+        Parameters
+        ----------
+        newdata
+            A table with the model's covariates; by default, the data of the fit. A row with a
+            missing covariate gives NaN. A group that is new, missing or not given has an effect
+            of zero, and ``attrs["effects"]`` of the result says where that happened.
+        kind
+            ``"lp"`` for the log hazard ratio against the reference row, offsets included, or
+            ``"risk"`` for its exponential.
+        marginal
+            Treat every group as new.
+        reference
+            ``"sample"`` has each covariate at its mean and each indicator at 0, as in R.
+            ``"zero"`` has all of them at 0.
+        """
+        from coxnb.cox.predictor import predict
+
+        return predict(self, newdata, kind, marginal, reference)
+
+    def survival(
+        self, newdata: Any = None, *, times: Any = None, marginal: bool = False
+    ) -> pd.DataFrame:
+        """Survival probabilities: a row per time, and a column per row of `newdata`.
+
+        Parameters
+        ----------
+        newdata
+            As for `predict`, with any stratum variables. A curve is conditional on the effect of
+            a group that was in the fit, and is otherwise averaged over the random effects.
+            ``attrs["effects"]`` of the result says which was done.
+        times
+            Numbers or durations; by default, the event times. Beyond the end of follow-up the
+            last estimate is carried forward.
+        marginal
+            Average over the random effects for known groups too.
+        """
+        from coxnb.cox.survival import survival
+
+        return survival(self, newdata, times, marginal)
+
+    def survival_curves(
+        self, newdata: Any = None, *, times: Any = None, marginal: bool = False, level: float = 0.95
+    ) -> "SurvivalCurves":
+        """`survival` with standard errors, pointwise intervals and a `plot`.
+
+        The intervals allow for the uncertainty in the baseline hazard, the coefficients and the
+        predicted random effects, but not in their variances.
+        """
+        from coxnb.cox.survival import survival_curves
+
+        return survival_curves(self, newdata, times, marginal, level)
+
+    def baseline_hazard(self, *, marginal: bool = False, reference: str = "sample") -> pd.DataFrame:
+        """A row per event time: time, hazard (the step) and cumulative_hazard, after any stratum.
+
+        It follows the fit's rule for ties, and is for the `reference` row of `predict` with
+        offsets and random effects at zero. `marginal` gives the one that averaged curves use.
+        """
+        from coxnb.cox.survival import baseline_hazard
+
+        return baseline_hazard(self, marginal, reference)
+
+    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
+        """Residuals on the index of the data, with NaN for the rows that were dropped.
+
+        "martingale" and "deviance" give a Series. "score", "dfbeta" and "dfbetas" (in standard
+        errors) give a column per coefficient. So do "schoenfeld" and "scaled_schoenfeld", for the
+        rows with an event only, in order of stratum and time.
+        """
+        from coxnb.cox.residuals import residuals
+
+        return residuals(self, kind)
+
+    def test_ph(self, *, transform: str = "km") -> "PHTest":
+        """Test proportional hazards, for each fixed term and for all together.
+
+        `transform` is the time scale of the trend that is sought: "km" (Kaplan-Meier), "rank",
+        "identity" or "log". The result's `plot` draws the scaled Schoenfeld residuals.
+        """
+        from coxnb.cox.proportional import ph_test
+
+        return ph_test(self, transform)
+
+    def concordance(self, newdata: Any = None, *, marginal: bool = False) -> "Concordance":
+        """Harrell's C with its standard error, on the data of the fit or on `newdata`.
+
+        New data need the outcome too, and count as unweighted and independent. `marginal` leaves
+        the groups' effects out of the predictions.
+        """
+        from coxnb.cox.concordance import concordance
+
+        return concordance(self, newdata, marginal)
+
+    @cached_property
+    def _predictor(self) -> "Predictor":
+        from coxnb.cox.predictor import Predictor
+
+        return Predictor(self)
 
     def to_dict(self) -> dict[str, Any]:
         """The results as plain numbers, lists and text, ready for JSON. Infinity becomes None."""
