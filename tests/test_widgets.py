@@ -1,0 +1,197 @@
+import gc
+import re
+import weakref
+from base64 import b64decode
+from itertools import count
+
+import ipywidgets as ipw
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import coxnb
+from coxnb import widgets
+from coxnb.widgets import explorer as frame
+
+CGD = "Surv(tstart, tstop, status) ~ treat + age + (1|id)"
+SLOPES = "Surv(time, status) ~ trt + (1 + trt|centre)"
+
+
+@pytest.fixture(scope="module")
+def cgd():
+    return coxnb.coxme(CGD, coxnb.datasets.load("cgd"))
+
+
+@pytest.fixture(scope="module")
+def trial():
+    return coxnb.simulate.trial(centres=12, patients=25, interaction_sd=0.6, seed=2)
+
+
+def pictures(explorer):
+    return [bytes(panel.image.value) for panel in explorer._panels]
+
+
+def press(explorer, label):
+    [button] = [w for w in explorer.children[1].children if getattr(w, "description", "") == label]
+    button.click()
+
+
+def test_a_move_is_a_fit_at_that_variance_and_the_button_returns(cgd):
+    open_figures = plt.get_fignums()
+    explorer = widgets.variance_explorer(cgd)
+    assert isinstance(explorer, ipw.Widget) and explorer.fit is cgd
+    before, numbers = pictures(explorer), explorer.numbers
+
+    explorer.controls["id"].value = 1.2
+    expected = coxnb.coxme(CGD, coxnb.datasets.load("cgd"), vfixed=1.44)
+    assert np.allclose(explorer.fit.coef, expected.coef, atol=1e-6)
+    assert explorer.numbers["IPL"] == f"{expected.loglik.integrated:.2f}"
+    assert explorer.numbers["Effective df"] == f"{expected.edf:.1f}"
+    assert explorer.controls["fix id"].value and "outside" in repr(explorer)
+    assert all(new != old for new, old in zip(pictures(explorer), before, strict=True))
+
+    press(explorer, "Back to the estimate")
+    assert explorer.fit is cgd and explorer.numbers == numbers
+    assert explorer.controls["id"].value == 0.76 and not explorer.controls["fix id"].value
+    assert plt.get_fignums() == open_figures
+
+    # The curve that is drawn crosses the cut-off at the library's profile limits.
+    sd, height = explorer._panels[0].ax.lines[0].get_data()
+    inside = sd[height > -1.9207]
+    limits = cgd.profile("id", correct=False).confint()
+    assert np.allclose([inside.min(), inside.max()], limits, atol=0.015)
+
+
+def test_free_parameters_follow_and_fixed_ones_stay(trial):
+    explorer = widgets.variance_explorer(coxnb.coxme(SLOPES, trial, vfixed={"centre": 0.25}))
+    assert explorer.controls["fix centre"].value and explorer.controls["centre"].value == 0.5
+    assert float(explorer.numbers["Below the maximum by"]) > 0
+
+    explorer.move({"1,trt|centre": 0.3})
+    expected = coxnb.coxme(SLOPES, trial, vfixed={"centre": 0.25, "1,trt|centre": 0.3})
+    assert np.allclose(explorer.fit.theta, expected.theta, atol=2e-3) and not explorer.message
+    slope = explorer.controls["trt|centre"]
+    assert abs(slope.value - expected.theta["trt|centre"] ** 0.5) <= slope.step
+    assert not explorer.controls["fix trt|centre"].value
+
+    slope.value = np.nextafter(slope.value, 9).item()  # as a browser sends it back
+    assert not explorer.controls["fix trt|centre"].value
+
+
+def test_sliders_suit_the_scale_of_a_variance_of_zero():
+    lung = coxnb.datasets.load("lung").assign(grams=lambda table: 454 * table["wt.loss"])
+    fit = coxnb.coxme("Surv(time, status) ~ (grams|1)", lung)
+    explorer = widgets.variance_explorer(fit)
+    assert fit.boundary and not explorer.message
+    upper = fit.profile("grams|1", correct=False).confint()[1]
+    assert upper < explorer.controls["grams|1"].max < 30 * upper
+
+
+def test_an_error_is_a_message_and_the_next_move_recovers():
+    explorer = widgets.stable_explorer()
+    good = explorer.fit
+    explorer.move(clusters=25, effect=0.1)
+    assert "opposite signs" in explorer.message and "opposite signs" in explorer._words.value
+    assert explorer.fit is good and "coxnb-stale" in explorer._pictures._dom_classes
+
+    explorer.move(transform="identity")
+    assert explorer.fit.alpha < 0 and explorer.message.startswith("Warning:")
+    assert "coxnb-stale" not in explorer._pictures._dom_classes
+
+    explorer.move(clusters=200, effect=2, alpha=0.3, rho=-1)
+    press(explorer, "New sample")
+    data = coxnb.simulate.stable_pairs(200, alpha=0.3, gamma=2, rho=-1, seed=2)
+    assert np.allclose(explorer.data, data) and not explorer.message
+    expected = coxnb.stable_frailty("Surv(time, status) ~ z1", data, cluster="id")
+    assert explorer.numbers["Their ratio, alpha"] == f"{expected.alpha:.3f}"
+
+
+def test_a_long_table_with_awkward_names():
+    names = ["<b>lab</b>", "$ per $_", "a very long name for a little test strip"]
+    wide = coxnb.simulate.measurements(30, beta=(1.2, 0.8, 1), methods=names, seed=1)
+    long = wide.reset_index().melt("subject").drop(3)
+    kept = long.copy()
+    explorer = widgets.agreement_explorer(long, subject="subject", method="variable", value="value")
+    page = explorer._repr_mimebundle_()["text/html"]
+    assert "<b>lab" not in page and "&lt;b&gt;lab" in page and "1 incomplete dropped" in page
+
+    explorer.move(second=names[2])
+    explorer.controls["first"].value = names[2]  # The other menu gives way.
+    assert explorer.controls["second"].value == names[0] and not explorer.message
+    differences = (wide[names[2]] - wide[names[0]]).drop(3)
+    assert explorer.numbers["Mean difference"] == f"{differences.mean():.3g}"
+    assert long.equals(kept)
+
+
+def test_simulated_methods_show_the_bias_that_theory_gives():
+    explorer = widgets.agreement_explorer()
+    assert 1 <= float(explorer.numbers["Size of Mandel's test"][:-1]) <= 10
+    explorer.move(slope1=1.4, slope2=0.6, variance2=3)
+    true, average, bias = map(float, list(explorer.numbers.values())[:3])
+    assert true == 0.8 and bias < -0.1 and abs(average - true - bias) < 0.02
+
+
+class Counter(frame.Explorer):
+    def __init__(self):
+        self.draws, self.statuses = 0, []
+        controls = {"x": frame.slider("x", 0, 0, 9, 0.1), "n": frame.scale("n", 1, [1, 10])}
+        super().__init__("Counter", controls)
+
+    def _draw(self):
+        self.draws += 1
+        self.statuses.append(self._status.value)
+        self.numbers = {"Inverse": f"{1 / (5 - self.controls['x'].value):.2f}"}
+
+
+def test_slow_redraws_wait_for_the_release_and_say_that_they_are_working(monkeypatch):
+    explorer = Counter()
+    assert explorer.controls["x"].continuous_update
+    for seconds, live in (2, False), (0.01, True):
+        monkeypatch.setattr(frame.time, "perf_counter", count(step=seconds).__next__)
+        for x in 1, 2:
+            explorer.move(x=x)
+        assert explorer.controls["x"].continuous_update is live
+    assert all("Working" in status for status in explorer.statuses)
+    assert "Working" not in explorer._status.value
+
+
+def test_move_redraws_once_and_late_echoes_are_ignored(monkeypatch):
+    monkeypatch.setattr(frame.time, "perf_counter", lambda: 0.0)
+    explorer = Counter()
+    explorer.move(x=0.3, n=10)
+    explorer.move(x=0.7)
+    explorer.controls["x"].value = 0.1 + 0.2
+    assert explorer.controls["x"].value == 0.7 and explorer.draws == 3
+    explorer.controls["x"].value = 5
+    assert "ZeroDivisionError" in explorer.message
+
+
+def test_bad_arguments_are_refused(cgd):
+    plain = coxnb.coxph("Surv(tstop, status) ~ treat", coxnb.datasets.load("cgd"))
+    explorer = Counter()
+    for call, words in [
+        (lambda: widgets.variance_explorer(plain), "result of coxnb.coxme"),
+        (lambda: widgets.stable_explorer(seed=-1), "seed=-1"),
+        (lambda: widgets.agreement_explorer(subject="id"), "no table was given"),
+        (lambda: widgets.agreement_explorer({"a": [1, 2, 3]}), "Two or more"),
+        (lambda: explorer.move(xx=1), "Did you mean 'x'"),
+        (lambda: explorer.move(x=10), "runs from 0 to 9"),
+        (lambda: explorer.move(x="1"), "not on its slider"),
+        (lambda: explorer.move(n=5), "not on offer"),
+    ]:
+        with pytest.raises(coxnb.InputError, match=words):
+            call()
+
+
+def test_a_page_without_a_kernel_gets_the_pictures_and_closing_frees_them():
+    explorer = widgets.agreement_explorer(coxnb.datasets.load("ironslag"))
+    bundle = explorer._repr_mimebundle_()
+    assert "application/vnd.jupyter.widget-view+json" in bundle
+    still = [b64decode(text) for text in re.findall(r'base64,([^"]+)', bundle["text/html"])]
+    assert still == pictures(explorer) and all(png.startswith(b"\x89PNG") for png in still)
+
+    figure = weakref.ref(explorer._panels[0].figure)
+    explorer.close()
+    del explorer
+    gc.collect()
+    assert figure() is None
