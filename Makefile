@@ -1,6 +1,7 @@
 # Each target does its own set-up, in a virtual environment inside this folder.
 #   make run      fit and print a mixed-effects Cox model
 #   make test     every check: exported, lint, types, notebooks, pytest (each is a target too)
+#   make workshop copy the workshop's notebooks to coxnb-workshop/ and open JupyterLab
 #   make export   write coxnb/ from the notebooks in nbs/
 
 NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
@@ -17,10 +18,13 @@ ifneq ($(wildcard ../shared/data),)
 TESTING += COXNB_DATA="$(abspath ../shared/data)"
 endif
 
-.PHONY: run test export exported lint types notebooks pytest
+.PHONY: run workshop test export exported lint types notebooks pytest
 
 run: $(RUN)/installed
 	$(RUN)/bin/coxnb fit cgd "Surv(tstart, tstop, status) ~ treat + age + (1 | id)"
+
+workshop: .venv-workshop/installed
+	.venv-workshop/bin/coxnb workshop $(ARGS)
 
 test: $(DEV)/installed
 	@$(MAKE) --no-print-directory -j2 types exported lint
@@ -49,9 +53,10 @@ pytest: $(DEV)/installed
 
 $(RUN)/installed: PACKAGE := .
 $(DEV)/installed: PACKAGE := .[dev]
+.venv-workshop/installed: PACKAGE := .[workshop]
 
 # Without --no-compile, pip compiles thousands of modules that are never imported.
-$(RUN)/installed $(DEV)/installed: pyproject.toml
+$(RUN)/installed $(DEV)/installed .venv-workshop/installed: pyproject.toml
 	@$(PYTHON) $(NEW_ENOUGH) 2>/dev/null || { \
 		echo "coxnb needs Python 3.11 or later. $(PYTHON) --version says: $$($(PYTHON) --version 2>&1)"; \
 		echo "Install a newer Python, or name one: make $(MAKECMDGOALS) PYTHON=/path/to/python3.11"; \

@@ -72,6 +72,19 @@ def _parser() -> argparse.ArgumentParser:
     sets = commands.add_parser("datasets", help="list the data sets, or describe one")
     sets.set_defaults(run=_datasets)
     sets.add_argument("name", metavar="NAME", nargs="?", help="the data set to describe")
+
+    workshop = commands.add_parser(
+        "workshop",
+        help="copy the workshop's notebooks and open JupyterLab",
+        description="Copy the workshop's notebooks, never over a file, and open JupyterLab.",
+        allow_abbrev=False,
+    )
+    workshop.set_defaults(run=_workshop)
+    add = workshop.add_argument
+    add("folder", metavar="DIR", nargs="?", default="coxnb-workshop", help="default: %(default)s")
+    add("--copy-only", action="store_true", help="do not start JupyterLab")
+    add("--no-browser", action="store_true", help="print the address, and open no browser")
+    add("--port", type=int, help="the port to try first")
     return parser
 
 
@@ -157,6 +170,22 @@ def _datasets(args: argparse.Namespace) -> str:
         f"{name:<12}{entry.rows:>7,} rows  {entry.title}{' (not bundled)' * bool(entry.upstream)}"
         for name, entry in catalogue().items()
     )
+
+
+# %% ../nbs/api/cli.ipynb #7b921f0c
+def _workshop(args: argparse.Namespace) -> str:
+    from coxnb.workshop import copy_lessons, open_lab
+
+    if args.port is not None and not 0 < args.port < 2**16:
+        raise InputError(f"--port {args.port} must lie between 1 and 65535.")
+    made = copy_lessons(args.folder)
+    lines = [f"{'Copied' if new else 'Kept  '} {path}" for path, new in made.items()]
+    if not all(made.values()):
+        lines.append("To start a kept notebook afresh, rename or delete it and run this again.")
+    if not args.copy_only:
+        print(*lines, sep="\n", flush=True)
+        open_lab(next(iter(made)).parent, port=args.port, browser=not args.no_browser)
+    return "\n".join(lines)
 
 
 # %% ../nbs/api/cli.ipynb #7c37a856

@@ -41,6 +41,10 @@ def copy_project(folder, *names):
     return folder
 
 
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.glob("*.ipynb")}
+
+
 def imports():
     """Each import in the package, wherever it stands: the importer's layer and the full name."""
     for path in sorted((ROOT / "coxnb").rglob("*.py")):
@@ -60,7 +64,7 @@ def test_an_installed_copy_fits_a_bundled_set(route, tmp_path):
         [source] = tmp_path.glob("coxnb-*.whl")
     else:
         # A repository of the files as they are now, so that uncommitted work is tested too.
-        names = ["coxnb", "pyproject.toml", "README.md", "LICENSE", ".gitignore"]
+        names = ["coxnb", "nbs/workshop", "pyproject.toml", "README.md", "LICENSE", ".gitignore"]
         repository = copy_project(tmp_path / "repository", *names)
         settings = ["user.name=Test", "user.email=test@example.invalid", "commit.gpgsign=false"]
         git = ["git", "-C", repository, *(word for s in settings for word in ("-c", s))]
@@ -79,6 +83,18 @@ def test_an_installed_copy_fits_a_bundled_set(route, tmp_path):
     assert result["coef"] == pytest.approx(expected.coef.to_dict())
     shipped = {path.name for path in (site / "coxnb/data/files").iterdir()}
     assert shipped == {path.name for path in (ROOT / "coxnb/data/files").glob("[!.]*")}
+    call(site / "bin" / "coxnb", "workshop", "--copy-only", **there)
+    assert contents(tmp_path / "coxnb-workshop") == contents(ROOT / "nbs/workshop") != {}
+
+
+def test_an_editable_install_finds_the_workshop(tmp_path):
+    site = tmp_path / "site"
+    call(*PIP, "install", *BUILD, "--no-compile", "--target", site, "--editable", ROOT)
+    assert not (site / "coxnb").exists()  # A copy there would go stale.
+    code = f"import site; site.addsitedir({str(site)!r}); import coxnb.cli; coxnb.cli.main()"
+    env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    call(sys.executable, "-c", code, "workshop", "here", "--copy-only", cwd=tmp_path, env=env)
+    assert contents(tmp_path / "here") == contents(ROOT / "nbs/workshop")
 
 
 def test_declared_dependencies_cover_every_import():
@@ -129,7 +145,9 @@ MAY_IMPORT = {
     "design": BASE | {"engine"},
     **dict.fromkeys(["cox", "agreement"], BASE | {"engine", "design"}),
     "stable": BASE | {"engine", "design", "cox"},
-    **dict.fromkeys(["cli", "studies"], BASE | MODELS | {"design"}),
+    "studies": BASE | MODELS | {"design"},
+    "workshop": {"common"},
+    "cli": BASE | MODELS | {"design", "workshop"},
     "widgets": BASE | MODELS | {"design", "studies"},
 }
 MAY_NOT_TOUCH = {
