@@ -96,6 +96,29 @@ def test_labels_stay_distinct():
         assert list(build_design(S + "(1|g)", data).random[0].levels) == [2**60, 2**60 + 1]
 
 
+def test_a_missing_stratum_can_be_kept():
+    design = build_design(S + "x + strata(s, na.group = TRUE)", spoil("s", None))
+    assert list(design.strata_levels) == ["p", "q", "NA"] and design.strata[2] == 2
+    assert list(design.encode({"x": [0, 0], "s": [None, "q"]}).strata) == [2, 1]
+
+
+def test_an_ordered_column_is_contrasted_with_its_first_level():
+    data = table(arm=pd.Categorical(table().arm, list("cab"), ordered=True))
+    assert build_design(S + "arm", data).names == ("arma", "armb")
+    assert build_design(S + "ordered(arm)", data).names == ("ordered(arm).L", "ordered(arm).Q")
+
+
+@pytest.mark.parametrize(
+    ("form", "message"),
+    [("{} kg", "numbers with 'kg'"), ("${}.50", r"numbers with '\$'"), ("{}/03/2021", "dates")],
+)
+def test_measurements_typed_as_text_do_not_become_a_factor(form, message):
+    data = {"time": range(24), "x": [form.format(k) for k in range(1, 13)] * 2}
+    with pytest.raises(InputError, match=message):
+        build_design("Surv(time) ~ x", data)
+    assert len(build_design("Surv(time) ~ factor(x)", data).names) == 11
+
+
 def test_mixed_labels():
     (term,) = build_design(S + "(1|g)", table(g=["b", 10, 2.5, "a"] * 2)).random
     assert list(term.levels) == [2.5, 10, "a", "b"]
@@ -155,6 +178,9 @@ def test_a_bare_power_is_pointed_out():
         "Surv(time, factor(status))",
         "Surv(span, status)",
         "Surv(exit - entry, status)",
+        "Surv(exit - as.Date('2020-02-25'), status)",
+        "Surv(as.numeric(exit) - 18317, status)",
+        "Surv(time, status & exit > '2020-02-26' & entry < exit)",
     ],
 )
 def test_responses(response):
@@ -168,6 +194,7 @@ def test_responses(response):
 
 def test_times():
     assert build_design("Surv(time) ~ 1", table()).status.all()
+    assert list(build_design("Surv(0, time, status) ~ 1", table()).start) == [0] * 8
     assert build_design("Surv(time - 5, status) ~ 1", table()).stop.min() == -3
     data = {"a": [0, 0.3, 0], "b": [0.1 + 0.2, 1, 1 + 1e-6]}
     design = build_design("Surv(a, b, TRUE) ~ 1", data)
@@ -300,6 +327,15 @@ def test_the_design_is_independent_of_the_table():
         (S + "offset(log(w - 1))", "infinite in rows 100"),
         (S + "I(sqrt(x) > 1)", r"sqrt\(x\) is not a number in rows 101, 104, 107"),
         (S + "ns(w, 4)", "Lower df"),
+        (S + "C(arm, contr.SAS)", "'helmert'.*relevel"),
+        (S + "scale(x)[, 1]", "no indexing"),
+        (S + "rms::rcs(x)", "package's name"),
+        (S + "I(x * 1e200)", r"order of 3e\+200.*Rescale"),
+        (S + "(I(x / 1e200)|g)", "order of 3e-200"),
+        (S + "rank(x)", r"'rank'\. Compute"),
+        (S + "pmax(x, 0, na.rm = TRUE)", "is.na"),
+        (S + "factor(arm, exclude = NULL)", r"addNA\(arm\)"),
+        (S + "strata(s, na.group = ok)", "TRUE or FALSE"),
         (S + "factor(time)", "different level in each of the 8 rows"),
         (S + "I(x > 99)", r"I\(x > 99\) is constant"),
         ("Surv(time, status, type = 'left') ~ x", "only right-censored"),
@@ -381,6 +417,8 @@ def test_cluster_and_weights_options():
 def test_a_factor_too_large_for_memory(monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: 4 * memory.GIB)
     data = {"time": np.arange(40_000), "id": np.arange(40_000) // 2}
+    with pytest.raises(InputError, match=r"39,999 of them for name\).* GiB .*\(1\|id\)"):
+        build_design("Surv(time) ~ name", {**data, "name": [f"p{i}" for i in data["time"]]})
     for terms in ("factor(id)", "(factor(id)|1)"):
         with pytest.raises(InputError, match=r"for factor\(id\)\).* GiB .*\(1\|id\)"):
             build_design(f"Surv(time) ~ {terms}", data)
@@ -394,12 +432,8 @@ def test_new_rows():
     assert list(new.complete) == [True, False, True, False] and list(new.index) == list("aabc")
     assert np.isnan(new.x[1]).all() and list(new.x[2]) == [2, 0, 1, 1]
     assert list(new.strata) == [1, 0, 0, -1]
-    assert list(new.random[0].codes) == [0, 1, -1, -1] and list(new.random[1].codes) == [
-        2,
-        1,
-        0,
-        -1,
-    ]
+    assert list(new.random[0].codes) == [0, 1, -1, -1]
+    assert list(new.random[1].codes) == [2, 1, 0, -1]
     assert list(new.random[0].values[2]) == [1, 2]
 
     bare = design.encode(rows.drop(columns=["g", "s"]))

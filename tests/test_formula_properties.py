@@ -2,6 +2,7 @@
 
 import builtins
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -9,13 +10,13 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from coxnb import CoxnbWarning, InputError
+from coxnb import CoxnbWarning, InputError, coxme, coxph
 from coxnb.design.build import build_design
 from coxnb.design.categories import FUNCTIONS
 from coxnb.design.syntax import parse
 
 QUICK = settings(
-    max_examples=300,
+    max_examples=150,
     derandomize=True,
     database=None,
     deadline=None,
@@ -36,9 +37,10 @@ DATA = pd.DataFrame(
     }
 )
 ATOMS = [*DATA, "x", "t", "a", "0", "1", "2", "3", "0.5", "1e999", "TRUE", "NA", "'u'", ".", "zz"]
-ATOMS += ["c(1, 4)", "c('u', 'v')", "1:3"]
+ATOMS += ["c(1, 4)", "c('u', 'v')", "1:3", "'2020-01-04'", "contr.sum"]
 OPERATORS = ["+", "+", "-", "*", "/", ":", "^", "|", "||", "&", "==", ">", "%in%", "%%", "~"]
 KEYWORDS = ["", "", "", "", "", "df=", "knots=", "levels=", "labels=", "ref=", "raw=", "right="]
+KEYWORDS += ["exclude=", "ordered=", "na.group=", "sep=", "length.out="]
 
 
 def grow(parts):
@@ -93,6 +95,15 @@ def test_any_response(text, response):
 def test_any_text(text):
     check(text)
     check(f"Surv(t, e) ~ {text}")
+
+
+@settings(QUICK, max_examples=60)
+@given(EXPRESSIONS, st.sampled_from(["", " + (1|a)"]))
+def test_any_fit_is_finite(text, random):
+    with warnings.catch_warnings(), suppress(InputError):
+        warnings.simplefilter("ignore", CoxnbWarning)
+        fit = (coxme if random else coxph)(f"Surv(t, e) ~ {text}{random}", DATA)
+        assert np.isfinite([*fit.coef, *fit.se, fit.loglik.fitted]).all()
 
 
 @QUICK

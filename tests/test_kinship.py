@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 from scipy import sparse
 
-from coxnb import InputError, Relatedness, kinship
+from coxnb import CoxnbWarning, InputError, Relatedness, coxme, kinship
 from coxnb.common import memory
 from coxnb.design.relatedness import align
 
@@ -118,6 +118,8 @@ FRAME = pd.DataFrame(A, [1, 2, 3], [1, 2, 3])
         Relatedness(sparse.coo_matrix(A), [1.0, 2.0, 3.0]),
         Relatedness(FRAME[[2, 3, 1]], [3, 1, 2]),
         FRAME.loc[[3, 1, 2], [2.0, 1.0, 3.0]],
+        Relatedness(FRAME.reset_index(drop=True), [3, 1, 2]),
+        Relatedness(FRAME.set_axis(range(1, 4)), [3, 1, 2]),
         FRAME.astype("Int64"),
         FRAME.astype(pd.SparseDtype(float, 0)),
         FRAME.reindex(index=[1, 2, 3, "other"], columns=[1, 2, 3, "other"]),
@@ -147,6 +149,58 @@ def test_align_goes_by_label(matrix):
 def test_bad_matrices(matrix, message):
     with pytest.raises(InputError, match=message):
         align(matrix, pd.Index([1, 2, 3]), "id")
+
+
+PEOPLE = pd.DataFrame({"id": range(1, 31), "time": np.random.default_rng(1).permutation(30)})
+SIBS = pd.DataFrame(np.kron(np.eye(10), (np.eye(3) + 1) / 2), PEOPLE.id, PEOPLE.id)
+
+
+def fitted(matrix, ids=PEOPLE.id):
+    data = PEOPLE.assign(id=ids)
+    return coxme("Surv(time) ~ (1|id)", data, covariance={"id": matrix}, vfixed=1).loglik.integrated
+
+
+def test_every_form_of_matrix_and_label_gives_one_fit():
+    text = SIBS.rename(index=str, columns=str)
+    others = [
+        fitted(SIBS.iloc[::-1], PEOPLE.id.astype(float)),
+        fitted(
+            Relatedness(sparse.csc_matrix(SIBS), SIBS.index * 1.0), PEOPLE.id.astype("category")
+        ),
+        fitted(text, PEOPLE.id.astype(str)),
+        fitted({"genes": SIBS}),
+    ]
+    assert others == pytest.approx([fitted(SIBS)] * 4, abs=1e-8)
+    assert fitted(SIBS) != pytest.approx(fitted(1.0 * (SIBS == 1)), abs=0.01)
+
+
+def changed(upper, lower):
+    matrix = SIBS.copy()
+    matrix.loc[4, 5], matrix.loc[5, 4] = upper, lower
+    return matrix
+
+
+@pytest.mark.parametrize(
+    ("matrix", "ids", "message"),
+    [
+        (changed(1.5, 1.5), PEOPLE.id, "negative eigenvalue, -0.5, among the labels (4, 5|5, 4)"),
+        (changed(0.3, 0.5), PEOPLE.id, r"0.3 at \(4, 5\).*difference of 0.2"),
+        (SIBS.iloc[2:, 2:], PEOPLE.id, "lack 2 of the 30 labels.*: 1, 2. They have 3, 4"),
+        (SIBS, PEOPLE.id.astype(str), "text on the other"),
+        (SIBS, (1.0 * PEOPLE.id).astype(str), "text on the other"),
+        (SIBS.rename(index=str), (1.0 * PEOPLE.id).astype(str), "end in '.0'"),
+        (None, PEOPLE.id, "is None"),
+        ([SIBS, SIBS], PEOPLE.id, "each of the matrices for 'id' a name"),
+    ],
+)
+def test_a_fit_refuses_a_bad_matrix(matrix, ids, message):
+    with pytest.raises(InputError, match=message):
+        fitted(matrix, ids)
+
+
+def test_default_labels_are_doubted_when_they_may_be_shifted():
+    with pytest.warns(CoxnbWarning, match="default labels, 0 to 39"):
+        fitted(pd.DataFrame(np.kron(np.eye(20), np.ones((2, 2)))))
 
 
 def test_arithmetic():

@@ -235,6 +235,16 @@ def test_suspicions_are_warnings_that_an_option_settles(text, message, options, 
     assert read(text, **options)["x"].equals(pd.Series(expected))
 
 
+@pytest.mark.parametrize("form", ["{},5 kg", "€{},5", "{},5%"])
+def test_a_unit_in_the_cells(form):
+    text = "x;y\n" + "".join(f"{form.format(k)};1\n" for k in range(12))
+    with pytest.warns(CoxnbWarning, match=r"in its cells. Pass numbers=\['x'\]"):
+        assert read(text)["x"][0] == form.format(0)
+    assert read(text, numbers="x")["x"].tolist() == [k + 0.5 for k in range(12)]
+    with pytest.raises(InputError, match="cannot be read as numbers"):
+        read(text + "3 lb;1", numbers="x")
+
+
 def test_totals_do_not_become_a_patient():
     with pytest.warns(CoxnbWarning, match="Total"):
         check(read(CLEAN + "Total,,1237.875,1981,3\n"))

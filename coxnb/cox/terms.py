@@ -45,13 +45,15 @@ def structures(terms: Sequence[RandomTerm], covariance: Any = None) -> list[Stru
         if len(open_to) != 1:
             raise InputError("Say which term the matrix belongs to, as in covariance={'id': K}.")
         covariance = {open_to[0]: covariance}
-    for key in covariance or ():
+    for key, matrix in (covariance or {}).items():
         if key not in open_to:
             remedy = suggest(key, open_to) if open_to else "Add a term such as (1|id)."
             raise InputError(
                 f"covariance names {key!r}, which is not a random intercept or a lone slope of "
                 f"the formula. {remedy}"
             )
+        if matrix is None:
+            raise InputError(f"covariance[{key!r}] is None. Give a matrix, or leave the key out.")
     return [_structure(term, (covariance or {}).get(term.keys[0])) for term in terms]
 
 

@@ -27,7 +27,15 @@ import pandas as pd
 from ..common.arrays import Bools, Ints
 from ..common.errors import InputError, listing, warn
 from .grid import Grid, Objects
-from .numbers import are_labels, is_number, join, parse, possible_marks
+from coxnb.data.numbers import (
+    are_labels,
+    is_number,
+    join,
+    parse,
+    possible_marks,
+    shared_unit,
+    split_unit,
+)
 
 # %% ../../nbs/api/data/columns.ipynb #42d6471c
 MISSING = frozenset(
@@ -70,12 +78,16 @@ class Column:
         return f"{listing(cells, most=3)} ({self.rows.where(chosen[self.codes])})"
 
 
-def survey(name: str, rows: Grid, j: int, missing: Collection[str]) -> Column:
-    """Look over column `j`, deciding nothing yet."""
+def survey(
+    name: str, rows: Grid, j: int, missing: Collection[str], numeric: bool = False
+) -> Column:
+    """Look over column `j`, deciding nothing yet. One known to be `numeric` loses its unit."""
     codes, raw = pd.factorize(rows.column(j))
     texts = raw if rows.sep and _is_clean("".join(raw)) else np.array([*map(clean, raw)], object)
     present = ~np.fromiter(map(MISSING.union(missing).__contains__, texts), dtype=bool)
     typed = present if rows.sep else present & np.array([isinstance(cell, str) for cell in raw])
+    if numeric and shared_unit(texts[typed].tolist()):
+        texts = np.array([split_unit(text)[0] for text in texts], object)
     joined = join(texts[typed].tolist())
     return Column(name, rows, codes, raw, texts, present, typed, joined, possible_marks(joined))
 
@@ -182,7 +194,12 @@ def doubt_labels(column: Column, decimal: str, missing: Collection[str] | None) 
     """Warn if text looks like something that was meant otherwise."""
     name, labels = column.name, column.texts[column.present]
     if_meant = f"If they are meant as labels, pass text=[{name!r}]."
-    if decimal not in column.marks:
+    if len(labels) > 10 and (unit := shared_unit(labels.tolist())):  # A few may be doses.
+        warn(
+            f"Column {name!r} was left as text because of the {unit!r} in its cells. Pass "
+            f"numbers=[{name!r}] to read it without. {if_meant}"
+        )
+    elif decimal not in column.marks:
         numeric = column.present & np.fromiter(map(is_number, column.texts), dtype=bool)
         if 2 * numeric[column.codes].sum() > column.present[column.codes].sum():
             warn(

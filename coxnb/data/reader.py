@@ -118,7 +118,8 @@ def read_table(
         Marks of a missing value, such as ["?", -99]. In columns of text they replace the usual
         marks, so `missing=[]` keeps "NA" as a label. A blank cell is always missing.
     text, numbers
-        Columns to read as labels, or as numbers, whatever they look like.
+        Columns to read as labels, or as numbers, whatever they look like. A column of numbers
+        loses a unit that its cells share, as in "71 kg".
     """
     skipped, as_text, as_number = _several(skip), _several(text), _several(numbers)
     _check_options(encoding, sep, decimal, skipped if header is None else [header, *skipped])
@@ -132,7 +133,9 @@ def read_table(
                 raise InputError(f"There is no column {name!r}. {suggest(name, positions)}")
             if name in as_text and name in as_number:
                 raise InputError(f"Column {name!r} is in both text= and numbers=. Keep one.")
-        columns = [survey(name, body, j, marks or ()) for name, j in positions.items()]
+        columns = [
+            survey(name, body, j, marks or (), name in as_number) for name, j in positions.items()
+        ]
         decimal = decimal or choose_decimal([c for c in columns if c.name not in as_text], body.sep)
         table = {}
         for column in columns:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..common.arrays import Bools, Floats, Ints
 from ..common.errors import InputError, name_rows
+from .aliases import without_aliases
 from .encoder import Encoder, NewRows, Reader, strata_variables
 from .factors import group_rows
 from .matrix import plan_columns
@@ -99,6 +100,15 @@ def _check_weights(weights: Floats, node: Node | None, index: pd.Index) -> Float
     return weights
 
 
+def _check_magnitude(x: Floats, names: tuple[str, ...]) -> None:
+    for name, column in zip(names, x.T, strict=True):
+        if (size := max(column.max(), -column.min())) and not 1e-100 < size < 1e100:
+            raise InputError(
+                f"The values of {name} are of the order of {size:.0e}, too extreme for the "
+                "variance of its coefficient to be computed. Rescale it."
+            )
+
+
 def _check_events(status: Bools, node: Node | None) -> Bools:
     if not status.any():
         raise InputError(
@@ -127,7 +137,7 @@ def build_design(
     if not len(frame):
         raise InputError("The data have no rows. Check the filter or the file that made them.")
 
-    start = reader.numbers(start_node) if start_node else None
+    start = reader.start(start_node) if start_node else None
     stop = reader.numbers(stop_node)
     status = reader.status(status_node)
     variables, offset = reader.variables(parts), reader.offset(parts)
@@ -161,6 +171,11 @@ def build_design(
         strata, grouping = group_rows(factors, slice(None), list(prefixes.values()))
     random = [random_term(spec, variables, groups, index) for spec in parts.random]
     check_keys([term for term, _ in random])
+    fixed, x = without_aliases(fixed, fixed.matrix(variables, index), variables)
+    _check_magnitude(x, fixed.names)
+    for term, _ in random:
+        if term.values is not None:
+            _check_magnitude(term.values, term.variables)
     return Design(
         formula=formula,
         start=start,
@@ -168,7 +183,7 @@ def build_design(
         status=status,
         weights=case_weights,
         offset=None if offset is None else offset[rows],
-        x=fixed.matrix(variables, index),
+        x=x,
         names=fixed.names,
         terms=dict(fixed.columns),
         strata=strata,

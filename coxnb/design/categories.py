@@ -12,7 +12,9 @@ import pandas as pd
 
 from ..common.arrays import Floats
 from ..common.errors import InputError, listing, suggest
-from .expressions import MAX_CONSTANTS, Function, Scope, check_lengths, constant
+from .collation import dictionary_order
+from .contrasts import CONTRASTS
+from .expressions import MAX_CONSTANTS, Function, Scope, check_lengths, constant, days
 from coxnb.design.factors import (
     Factor,
     combine,
@@ -24,7 +26,7 @@ from coxnb.design.factors import (
     recode_known,
 )
 from .functions import MAX_DF, NUMERIC, constants, known_values, option, whole
-from .syntax import Node, arguments
+from .syntax import Node, arguments, split_options
 from .values import Numbers, Value
 
 # %% ../../nbs/api/design/categories.ipynb #df30dc9f
@@ -37,6 +39,8 @@ def _labels(factor: Factor) -> np.ndarray:
 
 def _c(scope: Scope, call: Node) -> Value:
     parts = [scope.single(arg) for arg in call.args]
+    if len(parts) == 1:
+        return scope.covariate(call.args[0].bare())
     if (
         not all(p.constant for p in parts)
         or not 0 < sum(len(p.missing) for p in parts) < MAX_CONSTANTS
@@ -72,19 +76,52 @@ def _argument(scope: Scope, call: Node, node: Node) -> Factor:
 
 
 def _factor(scope: Scope, call: Node) -> Factor:
-    given = arguments(call, "x", "levels", "labels", "ordered")
+    given = arguments(call, "x", "levels", "labels", "exclude", "ordered")
     factor = _argument(scope, call, given["x"]).take(slice(None))
     if "levels" in given:
         levels = _listed(scope, given["levels"])
         if levels.has_duplicates:
             raise InputError(f"{call} lists a level twice. Remove one.")
         factor = Factor(recode(factor, levels), levels)
+    if "exclude" in given and given["exclude"].text != "NA":
+        if given["exclude"].text == "NULL":
+            raise InputError(f"{call}: to make missing values a level, write addNA({given['x']}).")
+        levels = factor.levels[match(factor.levels, _listed(scope, given["exclude"]).unique()) < 0]
+        factor = Factor(recode(factor, levels), levels)
     if "labels" in given:
         levels = scope.remember(call, "levels", lambda: factor.levels)
         factor = Factor(recode_known(factor, levels, given["x"], scope.index), levels)
-        factor = _rename(factor, _listed(scope, given["labels"], len(levels)))
-    ordered = option(scope, given, "ordered", factor.ordered or call.head == "ordered")
-    return replace(factor, declared=True, ordered=bool(ordered))
+        if len(stem := _listed(scope, given["labels"])) == 1 < len(levels):
+            factor = _rename(factor, pd.Index([f"{stem[0]}{k + 1}" for k in range(len(levels))]))
+        else:
+            factor = _rename(factor, _listed(scope, given["labels"], len(levels)))
+    if option(scope, given, "ordered", call.head.endswith("ordered")):
+        return replace(factor, declared=True, ordered=True, contrasts="poly")
+    if "ordered" in given:
+        return replace(factor, declared=True, ordered=False, contrasts="treatment")
+    return replace(factor, declared=True)
+
+
+def _contrasts(scope: Scope, call: Node) -> Factor:
+    kinds = [(arg.head or arg.text).removeprefix("contr.") for arg in call.args[1:]]
+    if len(kinds) > 1 or not {*kinds} <= {*CONTRASTS} or "base" in call.tags:
+        raise InputError(
+            f"{call}: the contrasts can be {listing(CONTRASTS)}. For another reference level, "
+            "write relevel(factor(x), ref = 'label')."
+        )
+    given = arguments(call, "object", "contr")
+    if "contr" in given and given["contr"].kind not in ("name", "string"):
+        raise InputError(f"{call}: name the contrasts alone, as in C(x, contr.sum).")
+    factor = _argument(scope, call, given["object"])
+    return replace(factor, declared=True, contrasts=kinds[0] if kinds else factor.contrasts)
+
+
+def _add_na(scope: Scope, call: Node) -> Factor:
+    factor = _argument(scope, call, arguments(call, "x", "ifany")["x"])
+    if "NA" in factor.levels.tolist():
+        raise InputError(f"In {call}, 'NA' is a label already. Make those entries missing.")
+    levels = pd.Index([*factor.levels, "NA"], dtype=object)
+    return Factor(np.where(factor.missing, len(factor.levels), factor.codes), levels)
 
 
 def _relevel(scope: Scope, call: Node) -> Factor:
@@ -104,8 +141,8 @@ def _relevel(scope: Scope, call: Node) -> Factor:
     return Factor(recode(factor, levels), levels)
 
 
-FUNCTIONS |= dict.fromkeys(["factor", "as.factor", "ordered", "droplevels", "C"], _factor)
-FUNCTIONS |= {"c": _c, "relevel": _relevel}
+FUNCTIONS |= dict.fromkeys(["factor", "as.factor", "ordered", "as.ordered", "droplevels"], _factor)
+FUNCTIONS |= {"c": _c, "relevel": _relevel, "C": _contrasts, "addNA": _add_na}
 
 
 # %% ../../nbs/api/design/categories.ipynb #be4e980e
@@ -121,13 +158,14 @@ def _breaks(scope: Scope, call: Node, given: dict[str, Node]) -> Floats:
 
 
 def _cut(scope: Scope, call: Node) -> Value:
-    given = arguments(call, "x", "breaks", "labels", "include.lowest", "right", required=2)
+    options = ("labels", "include.lowest", "right", "dig.lab", "ordered_result")
+    given = arguments(call, "x", "breaks", *options, required=2)
     x = scope.numbers(given["x"])
     breaks = scope.remember(call, "breaks", lambda: _breaks(scope, call, given))
     right = bool(option(scope, given, "right", True))
     codes = np.searchsorted(breaks, x.values, side="left" if right else "right") - 1
     codes[codes == len(breaks) - 1] = -1
-    for digits in range(3, 18):
+    for digits in range(whole(scope, given["dig.lab"], 1, 17) if "dig.lab" in given else 3, 18):
         ends = [f"{b + 0:.{digits}g}".replace("inf", "Inf" if b < 0 else " Inf") for b in breaks]
         if len(set(ends)) == len(ends):
             break
@@ -137,6 +175,8 @@ def _cut(scope: Scope, call: Node) -> Value:
         codes[x.values == breaks[end]] = end % len(names)
         names[end] = f"[{names[end][1:-1]}]"
     bands = Factor(codes, pd.Index(names), constant=x.constant)
+    if option(scope, given, "ordered_result", False):
+        bands = replace(bands, ordered=True, contrasts="poly")
     if "labels" not in given:
         return bands
     if given["labels"].text in ("FALSE", "F"):
@@ -171,6 +211,8 @@ def _is_na(scope: Scope, call: Node) -> Numbers:
 
 def _as_numeric(scope: Scope, call: Node) -> Numbers:
     x = arguments(call, "x")["x"]
+    if (dates := days(scope, x)) is not None:
+        return scope.apply(call, np.floor if call.head == "as.integer" else np.copy, dates)
     value = scope.single(x)
     if isinstance(value, Factor) and value.declared and not value.constant:
         codes = recode_known(
@@ -188,38 +230,57 @@ def _as_logical(scope: Scope, call: Node) -> Numbers:
 def _as_character(scope: Scope, call: Node) -> Factor:
     factor = _argument(scope, call, arguments(call, "x")["x"])
     texts = factor.levels.map(label_text)
-    levels = texts.unique().sort_values()
+    levels = texts.unique()[dictionary_order(texts.unique().tolist())]
     return Factor(np.append(levels.get_indexer(texts), -1)[factor.codes], levels, declared=False)
 
 
-FUNCTIONS |= dict.fromkeys(["as.numeric", "as.double", "as.integer"], _as_numeric)
+FUNCTIONS |= dict.fromkeys(["as.numeric", "as.double", "as.integer", "unclass"], _as_numeric)
 FUNCTIONS |= {"as.logical": _as_logical, "as.character": _as_character}
 FUNCTIONS |= {"ifelse": _ifelse, "is.na": _is_na}
 FUNCTIONS["I"] = lambda scope, call: scope.covariate(arguments(call, "x")["x"].bare())
+FUNCTIONS["as.vector"] = lambda scope, call: (
+    _as_character(scope, call)
+    if isinstance(value := scope.single(arguments(call, "x")["x"]), Factor)
+    else value
+)
 
 
-# %% ../../nbs/api/design/categories.ipynb #dd6cccc9
+# %% ../../nbs/api/design/categories.ipynb #9d691255
+def _parts(call: Node) -> tuple[tuple[Node, ...], dict[str, Node]]:
+    options = ("na.group", "shortlabel", "sep") if call.head == "strata" else ("drop", "sep")
+    nodes, given = split_options(call, *options)
+    if "sep" in given and given["sep"].kind != "string":
+        raise InputError(f"In {call}, sep must be text in quotes.")
+    keep_missing = given["na.group"].text if "na.group" in given else "FALSE"
+    if keep_missing not in ("TRUE", "T", "FALSE", "F"):
+        raise InputError(f"In {call}, na.group must be TRUE or FALSE.")
+    if keep_missing.startswith("T"):
+        nodes = tuple(Node(f"addNA({v})", "call", "addNA", (v,), ("",)) for v in nodes)
+    return nodes, given
+
+
 def grouped_by(call: Node) -> tuple[Node, ...]:
     """The variables of a call of `strata` or `interaction`."""
-    if not call.args or any(call.tags):
-        raise InputError(f"{call} takes only variables, as in {call.head}(sex, stage).")
-    return tuple(arg.bare() for arg in call.args)
+    return _parts(call)[0]
 
 
 def _combination(scope: Scope, call: Node) -> Factor:
-    nodes = grouped_by(call)
+    nodes, given = _parts(call)
+    sep = given["sep"].head if "sep" in given else ", " if call.head == "strata" else "."
     factors = [_argument(scope, call, node) for node in nodes]
     if call.head == "interaction":
         codes, cells = combine(factors[::-1])
-        cells, prefixes = cells[:, ::-1], ["", *"." * (len(nodes) - 1)]
+        cells, prefixes = cells[:, ::-1], ["", *[sep] * (len(nodes) - 1)]
     else:
         codes, cells = combine(factors)
-        kinds = [scope.kind(node) for node in nodes]
-        short = all(
-            kind in ("category", "text") if kind else isinstance(scope.value(node), Factor)
-            for kind, node in zip(kinds, nodes, strict=True)
+        written = [arg.bare() for tag, arg in zip(call.tags, call.args, strict=True) if not tag]
+        worded = all(
+            scope.kind(v) in ("category", "text")
+            or (not scope.kind(v) and isinstance(scope.value(v), Factor))
+            for v in written
         )
-        prefixes = [", " * (i > 0) + ("" if short else f"{v}=") for i, v in enumerate(nodes)]
+        short = option(scope, given, "shortlabel", worded)
+        prefixes = [sep * (i > 0) + ("" if short else f"{v}=") for i, v in enumerate(written)]
     return Factor(codes, join_labels([f.levels for f in factors], cells, prefixes))
 
 
@@ -229,8 +290,12 @@ FUNCTIONS |= {"interaction": _combination, "strata": _combination}
 _FRAILTY = "Use coxme with a random intercept, such as (1|id)."
 _REMEDIES = {
     **dict.fromkeys(["frailty", "frailty.gamma", "frailty.gaussian", "frailty.t"], _FRAILTY),
-    **dict.fromkeys(["pspline", "rcs", "s"], "Use a natural spline, such as ns(x, df = 4)."),
+    **dict.fromkeys(["pspline", "nsk", "rcs", "s"], "Use a natural spline, such as ns(x, df = 4)."),
     **dict.fromkeys(["offset", "cluster"], "It must be a term of its own, added with +."),
+    **dict.fromkeys(["paste", "paste0"], "For combinations of labels, write interaction(a, b)."),
+    **dict.fromkeys(["as.Date", "difftime"], "For days between dates, write I(exit - entry)."),
+    "cbind": "Join the terms with +.",
+    "rep": "Write the one value alone, as in Surv(0, time, status).",
     "ridge": "Use coxme with a ridge term, such as (x + y|1).",
     "tt": "Split the follow-up into rows, with Surv(start, stop, status), and give each its value.",
     "Surv": "It belongs on the left of the ~.",

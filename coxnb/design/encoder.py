@@ -58,13 +58,22 @@ class Reader:
         """A required variable, as labels."""
         return self.require(node, self.scope.factor(node))
 
+    def start(self, node: Node) -> Floats:
+        """When each row comes under observation. One number serves for all."""
+        return self.require(node, self._each_row(self.scope.numbers(node))).values
+
+    def _each_row(self, value: Numbers) -> Numbers:
+        if not value.constant or len(value.values) != 1 or np.isinf(value.values[0]):
+            return value
+        return Numbers(np.full(len(self.complete), value.values[0]), value.logical)
+
     def status(self, node: Node | None) -> Bools:
         """Which rows end in an event. Without a status, or with a constant one, all are alike."""
         value = self.scope.single(node) if node else None
         if node is None or value is None:
             return np.ones_like(self.complete)
-        if isinstance(value, Numbers) and value.constant and len(value.values) == 1:
-            value = Numbers(np.full(len(self.complete), value.values[0]), value.logical)
+        if isinstance(value, Numbers):
+            value = self._each_row(value)
         return read_status(self.require(node, value), node, self.scope.index)
 
     def variables(self, formula: Formula) -> dict[Node, Value]:
@@ -93,7 +102,10 @@ class Reader:
 def strata_variables(formula: Formula) -> dict[Node, str]:
     """The variables of every `strata()`, each with the text that leads its part of a label."""
     nodes = dict.fromkeys(node for call in formula.strata for node in grouped_by(call))
-    return {node: f"{', ' * (i > 0)}{group_name(node)}=" for i, node in enumerate(nodes)}
+    names = [
+        group_name(node.args[0] if node.calls("addNA") and node.args else node) for node in nodes
+    ]
+    return {node: f"{', ' * (i > 0)}{names[i]}=" for i, node in enumerate(nodes)}
 
 
 # %% ../../nbs/api/design/encoder.ipynb #a6e1a2bf

@@ -8,13 +8,16 @@ __all__ = [
     "constant",
     "check_lengths",
     "Scope",
+    "days",
     "sequence",
     "scalar",
 ]
 
-# %% ../../nbs/api/design/expressions.ipynb #7ce7f46d
+# %% ../../nbs/api/design/expressions.ipynb #63e9f445
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from difflib import get_close_matches
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -22,7 +25,7 @@ import pandas as pd
 
 from ..common.arrays import Bools, Floats
 from ..common.columns import get_column, read_numbers
-from ..common.errors import InputError, listing, name_rows, suggest
+from ..common.errors import InputError, listing, name_rows
 from .factors import Factor, factorize, recode, recode_known
 from .syntax import Node
 from coxnb.design.values import (
@@ -33,6 +36,7 @@ from coxnb.design.values import (
     column_kind,
     column_numbers,
     days_between,
+    days_since_1970,
 )
 
 
@@ -153,10 +157,13 @@ class Scope:
             return constant((_CONSTANTS | _TRUTHS)[node.head], logical=node.head in _TRUTHS)
         if node.kind == "call":
             if node.head not in self.functions:
-                advice = suggest(node.head.rpartition("np.")[2], self.functions)
+                near = get_close_matches(
+                    node.head.rpartition("np.")[2].lower(), self.functions, 1, 0.8
+                )
+                guess = f" Did you mean {near[0]!r}?" if near else ""
                 raise InputError(
-                    f"A formula has no function {node.head!r}. {advice} "
-                    "Anything else can be computed as a column beforehand."
+                    f"A formula has no function {node.head!r}.{guess} Compute the values as a "
+                    "column of the data, and name that column."
                 )
             return self.functions[node.head](self, node)
         return _sum(self, node) if node.kind == "sum" else _operate(self, node)
@@ -220,8 +227,8 @@ class Scope:
         missing = value.missing
         if node.kind == "name":
             return missing
-        parts = list(node.walk())
-        tested = {name for part in parts if part.calls("is.na") for name in part.names()}
+        tests = [p for p in node.walk() if p.calls("is.na", "addNA") or "na.group" in p.tags]
+        tested = {name for part in tests for name in part.names()}
         for name in set(node.names()).difference(tested).intersection(self.columns):
             missing = missing | self.columns[name].isna().to_numpy()
         return missing
@@ -245,11 +252,30 @@ class Scope:
                 )
 
 
-# %% ../../nbs/api/design/expressions.ipynb #ab520344
+# %% ../../nbs/api/design/expressions.ipynb #0550e3c4
+def days(scope: Scope, node: Node) -> Numbers | None:
+    """A column of dates, or a date that is written out, in days since 1970. Otherwise None."""
+    node = node.bare()
+    if node.calls("as.Date") and node.tags == ("",):
+        return days(scope, node.args[0])
+    if scope.kind(node) == "date":
+        return Numbers(days_since_1970(scope.column(node.head)))
+    if node.kind == "string" and re.fullmatch(r"\d{4}-\d\d-\d\d", node.head):
+        return constant(*days_since_1970(pd.Series([node.head], name=node.head)))
+    return None
+
+
+def _two_dates(scope: Scope, node: Node) -> list[Numbers]:
+    dates = [date for arg in node.args[:2] if (date := days(scope, arg)) is not None]
+    return dates if len(dates) == 2 else []
+
+
 def _sum(scope: Scope, node: Node) -> Numbers:
     first, second = node.args[:2]
     if node.tags[1] == "-" and scope.kind(first) == scope.kind(second) == "date":
         total, done = Numbers(days_between(scope.column(first.head), scope.column(second.head))), 2
+    elif node.tags[1] == "-" and (dates := _two_dates(scope, node)):
+        total, done = scope.apply(node, np.subtract, *dates), 2
     else:
         total, done = scope.numbers(first), 1
     for sign, part in zip(node.tags[done:], node.args[done:], strict=True):
@@ -303,6 +329,8 @@ def _operate(scope: Scope, node: Node) -> Numbers:
         first, last = (scalar(scope, arg) for arg in node.args)
         return sequence(node, first, last, 1 if last >= first else -1)
     if op in ("==", "!=", "<", ">", "<=", ">=", "%in%"):
+        if op != "%in%" and (dates := _two_dates(scope, node)):
+            return scope.apply(node, _LOGICAL[op], *dates, logical=True)
         values = [scope.single(arg) for arg in node.args]
         labels = [value for value in values if isinstance(value, Factor)]
         named = any(f.declared or f.constant for f in labels)

@@ -26,16 +26,18 @@ import pandas as pd
 
 from ..common.arrays import Bools, Ints
 from ..common.errors import InputError, listing, name_rows, warn
+from .collation import dictionary_order
 from .syntax import number_text
 
 
-# %% ../../nbs/api/design/factors.ipynb #82ea5399
+# %% ../../nbs/api/design/factors.ipynb #d2388567
 @dataclass(frozen=True, eq=False)
 class Factor:
     """Codes into distinct levels.
 
     `declared` tells a categorical from plain text. A `constant` is written in the formula, and
-    has a code for each of its entries instead of one for each row.
+    has a code for each of its entries instead of one for each row. `contrasts` says how it
+    becomes columns.
     """
 
     codes: Ints
@@ -43,6 +45,7 @@ class Factor:
     declared: bool = True
     ordered: bool = False
     constant: bool = False
+    contrasts: str = "treatment"
 
     @property
     def missing(self) -> Bools:
@@ -86,9 +89,12 @@ def tidy_labels(labels: Any) -> pd.Index:
 
 
 def _sorting(levels: pd.Index) -> Ints:
-    if levels.dtype != object or levels.inferred_type == "string":
+    if levels.inferred_type == "string":
+        return dictionary_order(levels.tolist())
+    if levels.dtype != object:
         return np.asarray(levels.argsort())
-    keys = [(0, v, "") if isinstance(v, Real) else (1, 0, str(v)) for v in levels]
+    ranks = np.argsort(dictionary_order([str(v) for v in levels]))
+    keys = [(0, v) if isinstance(v, Real) else (1, r) for v, r in zip(levels, ranks, strict=True)]
     return np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
 
 

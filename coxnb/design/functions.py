@@ -13,7 +13,7 @@ from ..common.arrays import Floats
 from ..common.errors import InputError
 from .bases import Polynomials, Splines, polynomials
 from .expressions import Function, Scope, constant, scalar, sequence
-from .syntax import Node, arguments
+from .syntax import Node, arguments, split_options
 from .values import Numbers
 
 # %% ../../nbs/api/design/functions.ipynb #042ea83a
@@ -34,8 +34,11 @@ _PLAIN: dict[str, Callable[..., Floats]] = {
     "tan": np.tan,
     "tanh": np.tanh,
     "asinh": np.arcsinh,
+    "qlogis": lambda p: np.log(p) - np.log1p(-p),
+    "plogis": lambda x: 1 / (1 + np.exp(-x)),
 }
 NUMERIC: dict[str, Function] = {}
+MAX_DEGREE, MAX_DF = 20, 100
 
 
 def option(scope: Scope, given: dict[str, Node], name: str, default: float) -> float:
@@ -68,10 +71,11 @@ def _round(scope: Scope, call: Node) -> Numbers:
 
 
 def _parallel(scope: Scope, call: Node) -> Numbers:
-    if not call.args or any(call.tags):
-        raise InputError(f"{call} takes only the values to compare, as in {call.head}(x, 10).")
+    nodes, given = split_options(call, "na.rm")
+    if option(scope, given, "na.rm", False):
+        raise InputError(f"{call}: na.rm is not supported. Write ifelse(is.na(x), 0, x) for x.")
     pick = np.minimum if call.head == "pmin" else np.maximum
-    return scope.apply(call, lambda *xs: reduce(pick, xs), *map(scope.numbers, call.args))
+    return scope.apply(call, lambda *xs: reduce(pick, xs), *map(scope.numbers, nodes))
 
 
 NUMERIC |= dict.fromkeys(_PLAIN, _plain)
@@ -109,6 +113,8 @@ _SUMMARIES: dict[str, Callable[..., float]] = {
     "min": np.min,
     "max": np.max,
     "sd": lambda x: x.std(ddof=1),
+    "var": lambda x: x.var(ddof=1),
+    "IQR": lambda x: np.ptp(np.quantile(x, [0.25, 0.75])),
 }
 
 
@@ -116,7 +122,7 @@ def _summary(scope: Scope, call: Node) -> Numbers:
     given = arguments(call, "x", "na.rm")
     if call.tags.count("") > 1:
         raise InputError(f"{call} summarises one column. To go row by row, use pmin or pmax.")
-    summarise, least = _SUMMARIES[call.head], 1 + (call.head == "sd")
+    summarise, least = _SUMMARIES[call.head], 1 + (call.head in ("sd", "var"))
     return scope.remember(
         call, "value", lambda: constant(summarise(known_values(scope, given["x"], least)))
     )
@@ -134,8 +140,12 @@ def _quantile(scope: Scope, call: Node) -> Numbers:
 
 
 def _seq(scope: Scope, call: Node) -> Numbers:
-    given = arguments(call, "from", "to", "by", required=2)
+    given = arguments(call, "from", "to", "by", "length.out", required=2)
     first, last = scalar(scope, given["from"]), scalar(scope, given["to"])
+    if "length.out" in given:
+        if "by" in given or not np.isfinite(last - first):
+            raise InputError(f"{call} needs finite ends, and only one of by and length.out.")
+        return constant(*np.linspace(first, last, whole(scope, given["length.out"], 1, MAX_DF)))
     return sequence(call, first, last, option(scope, given, "by", 1 if last >= first else -1))
 
 
@@ -159,13 +169,19 @@ def _scale(scope: Scope, call: Node) -> Numbers:
     return scope.apply(call, lambda x: (x - centre) / spread, scope.numbers(given["x"]))
 
 
+def _find_interval(scope: Scope, call: Node) -> Numbers:
+    given = arguments(call, "x", "vec", required=2)
+    x, ends = scope.numbers(given["x"]), np.sort(constants(scope, given["vec"]))
+    return scope.apply(
+        call, lambda v: np.where(x.missing, np.nan, ends.searchsorted(v, "right")), x
+    )
+
+
 NUMERIC |= dict.fromkeys(_SUMMARIES, _summary)
-NUMERIC |= {"quantile": _quantile, "seq": _seq, "scale": _scale}
-
-# %% ../../nbs/api/design/functions.ipynb #71d33224
-MAX_DEGREE, MAX_DF = 20, 100
+NUMERIC |= {"findInterval": _find_interval, "quantile": _quantile, "seq": _seq, "scale": _scale}
 
 
+# %% ../../nbs/api/design/functions.ipynb #d8eb47db
 def _columns(scope: Scope, call: Node, x: Node, basis: Callable[[Floats], Floats]) -> Numbers:
     value = scope.numbers(x)
     if value.constant:

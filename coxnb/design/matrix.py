@@ -6,16 +6,17 @@ __all__ = ["covered", "Coding", "plan_columns"]
 # %% ../../nbs/api/design/matrix.ipynb #b42c563f
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from math import prod
 
 import numpy as np
 import pandas as pd
 
-from ..common.arrays import Floats, Ints
+from ..common.arrays import Bools, Floats, Ints
 from ..common.errors import InputError, listing, name_rows
 from ..common.memory import require_memory
+from .contrasts import contrast_matrix
 from .factors import Factor, label_text, recode_known
 from .syntax import Node
 from .terms import Term, term_label
@@ -41,13 +42,19 @@ def covered(terms: Sequence[Term]) -> list[tuple[bool, ...]]:
 # %% ../../nbs/api/design/matrix.ipynb #53da5ded
 @dataclass(frozen=True, eq=False)
 class Coding:
-    """How variables become columns. `skips` is 1 where a factor leaves out its first level."""
+    """How variables become columns. `skips` is 1 where a factor has a column fewer than levels.
+
+    That factor leaves out its first level, unless it has a matrix in `contrasts`. `kept` marks
+    the columns that remain of a term which has redundant ones.
+    """
 
     terms: tuple[Term, ...]
     skips: tuple[tuple[int, ...], ...]
     levels: dict[Node, pd.Index]
     names: tuple[str, ...]
     columns: dict[str, tuple[int, ...]]
+    contrasts: dict[Node, Floats] = field(default_factory=dict)
+    kept: dict[str, Bools] = field(default_factory=dict)
 
     def _block(self, node: Node, value: Value, skip: int, index: pd.Index) -> Floats:
         if node not in self.levels:
@@ -55,7 +62,10 @@ class Coding:
             return np.atleast_2d(value.values.T)
         levels = self.levels[node]
         codes = recode_known(as_factor(value, node, index), levels, node, index)
-        block = (np.arange(skip, len(levels))[:, None] == codes).astype(float)
+        if skip and node in self.contrasts:
+            block = self.contrasts[node].T[:, codes]
+        else:
+            block = (np.arange(skip, len(levels))[:, None] == codes).astype(float)
         block[:, codes < 0] = np.nan
         return block
 
@@ -71,7 +81,7 @@ class Coding:
                 if np.isinf(block).any():
                     rows = name_rows(index[np.isinf(block).any(axis=0)])
                     raise InputError(f"{term_label(term)} is infinite in {rows}. Rescale it.")
-            x[columns[0] : columns[-1] + 1] = block
+            x[columns[0] : columns[-1] + 1] = block[self.kept.get(term_label(term), slice(None))]
         return x.T
 
 
@@ -133,13 +143,20 @@ def plan_columns(
     ]
     if widths:
         _check_size(kept, widths, len(rows))
+    matrices, reduced = {}, {}
     for node, labels in levels.items():
         _check_levels(node, labels, len(rows) if contrasts else 0)
         suffixes[node] = [label_text(label) for label in labels.tolist()]
+        reduced[node], value = suffixes[node][1:], values[node]
+        if contrasts and isinstance(value, Factor) and value.contrasts != "treatment":
+            matrices[node], reduced[node] = contrast_matrix(value.contrasts, len(labels), node)
     names: list[str] = []
     columns = {}
     for term, skip_row, width in zip(kept, skips, widths, strict=True):
-        parts = [[f"{v}{s}" for s in suffixes[v][k:]] for v, k in zip(term, skip_row, strict=True)]
+        parts = [
+            [f"{node}{ending}" for ending in (reduced if skip else suffixes)[node]]
+            for node, skip in zip(term, skip_row, strict=True)
+        ]
         columns[term_label(term)] = tuple(range(len(names), len(names) + width))
         names += [":".join(reversed(cell)) for cell in product(*reversed(parts))]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
@@ -147,4 +164,4 @@ def plan_columns(
             f"Two coefficients would both be called {listing(repeated[:1])}. "
             "Rename a column or a level."
         )
-    return Coding(kept, skips, levels, tuple(names), columns)
+    return Coding(kept, skips, levels, tuple(names), columns, matrices)

@@ -34,7 +34,9 @@ def find_parents(parents: Any, ids: pd.Index, role: str) -> Ints:
     ]
     if lost:
         children = ids[np.isin(named.codes, lost)]
-        advice = type_hint(named.levels[lost], ids) or " Add a row for each, with 0 as its parents."
+        advice = type_hint(named.levels[lost], ids) or (
+            " Add a row for each, with 0 as its parents, or write 0 for a parent who is unknown."
+        )
         raise InputError(
             f"Unknown {role}: {listing(named.levels[lost])}, named by {listing(children)} but not "
             f"among the ids.{advice}"
@@ -137,9 +139,17 @@ def stand_ins(twins: Any, parents: Ints, ids: pd.Index) -> Ints:
 def kinship(ids: Any, fathers: Any, mothers: Any, *, twins: Any = None) -> Relatedness:
     """The sparse kinship matrix of a pedigree, labelled by `ids` and in their order.
 
-    `ids`, `fathers` and `mothers` are columns of one length, with the people in any order. An
-    unknown parent is 0 or missing. `twins` lists sets of identical twins, as in `[(3, 4)]`.
-    The covariance of an additive genetic effect is twice this matrix.
+    The covariance of an additive genetic effect is twice this matrix, as in
+    ``coxme(formula, data, covariance={"id": 2 * K})``.
+
+    Parameters
+    ----------
+    ids
+        A distinct label for each person, in any order. Include relatives who have no outcome.
+    fathers, mothers
+        The id of each person's parent, or 0 or a missing value if unknown.
+    twins
+        Sets of identical twins, as in ``[(3, 4), (7, 8, 9)]``.
     """
     labels = distinct_labels(ids, "The ids")
     if not len(labels):

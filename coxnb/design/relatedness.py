@@ -21,7 +21,7 @@ from scipy import sparse
 
 from ..common.arrays import Ints
 from ..common.display import Displayed, Table
-from ..common.errors import InputError, listing
+from ..common.errors import InputError, listing, warn
 from ..common.memory import require_memory
 from .factors import label_text, tidy_labels
 
@@ -67,22 +67,38 @@ def distinct_labels(labels: Any, what: str) -> pd.Index:
 
 def type_hint(lost: pd.Index, known: pd.Index) -> str:
     """A sentence for labels that would match if they were all text, or else nothing."""
-    if set(map(label_text, lost[:100])).isdisjoint(map(label_text, known)):
+
+    def spellings(labels: pd.Index) -> set[str]:
+        return {label_text(label).removesuffix(".0") for label in labels}
+
+    if spellings(lost[:100]).isdisjoint(spellings(known)):
         return ""
+    if lost.inferred_type == known.inferred_type == "string":
+        return (
+            " The labels end in '.0' on one side only; make them integers before making them text."
+        )
     return " The labels are numbers on one side and text on the other; convert one with astype."
 
 
 def _positions(levels: pd.Index, labels: pd.Index, what: str) -> Ints:
     found = labels.get_indexer(levels)
     if len(lost := levels[found < 0]):
+        advice = type_hint(lost, labels) or (
+            f" They have {listing(labels, most=3)}. Relabel the matrix, add the missing labels to "
+            "it, or leave their rows out of the data."
+        )
         raise InputError(
             f"{what} lack {len(lost):,} of the {len(levels):,} labels that are needed: "
-            f"{listing(lost)}.{type_hint(lost, labels) or ' Add the missing labels to the matrix.'}"
+            f"{listing(lost)}.{advice}"
         )
     return found
 
 
-# %% ../../nbs/api/design/relatedness.ipynb #a079f3e2
+# %% ../../nbs/api/design/relatedness.ipynb #705da4b4
+def _numbered(axis: pd.Index) -> bool:
+    return isinstance(axis, pd.RangeIndex) and (axis.start, axis.step, axis.name) == (0, 1, None)
+
+
 def _as_sparse(matrix: Any, what: str) -> sparse.csr_array:
     try:
         if isinstance(matrix, pd.DataFrame):
@@ -109,17 +125,30 @@ def _as_sparse(matrix: Any, what: str) -> sparse.csr_array:
 class Relatedness(Displayed):
     """A known covariance matrix, dense or sparse, with one label for each row and column.
 
-    `matrix` is a SciPy `csr_array` and `labels` a pandas Index. `2 * K`, `K / 2` and `K1 + K2`
-    give new matrices.
+    ``2 * K``, ``K / 2`` and ``K1 + K2`` give new matrices; a sum pairs its entries by label.
+
+    Parameters
+    ----------
+    matrix
+        A square array, SciPy sparse matrix or DataFrame. A DataFrame that has labels of its own
+        is matched by them.
+    labels
+        The label of each row, as the data's grouping column has it.
     """
 
     matrix: sparse.csr_array
+    """The entries, as a read-only SciPy ``csr_array``."""
     labels: pd.Index
+    """The label of each row and column."""
     __array_ufunc__ = None  # So that NumPy's own numbers leave `number * K` to this class.
 
     def __init__(self, matrix: Any, labels: Any) -> None:
         index = distinct_labels(labels, "The labels of the matrix")
-        if isinstance(matrix, pd.DataFrame) and not isinstance(matrix.index, pd.RangeIndex):
+        if isinstance(matrix, pd.DataFrame) and _numbered(matrix.index):
+            headed = not _numbered(matrix.columns) and matrix.columns.isin(index).all()
+            if headed and len(matrix) == len(matrix.columns):
+                matrix = matrix.set_axis(matrix.columns)  # Row i is that of column i.
+        if isinstance(matrix, pd.DataFrame) and not _numbered(matrix.index):
             held = _select(matrix, index, "the matrix")
         else:
             held = _as_sparse(matrix, "The matrix")
@@ -192,13 +221,26 @@ SYMMETRY_TOLERANCE = 1e-6
 def align(matrix: Relatedness | pd.DataFrame, levels: pd.Index, name: str) -> sparse.csr_array:
     """The symmetric sub-matrix for the levels, in their order. Errors call the matrix `name`."""
     what = f"the covariance matrix for {name!r}"
+    if isinstance(matrix, list | tuple) and any(
+        isinstance(m, Relatedness | pd.DataFrame) for m in matrix
+    ):
+        raise InputError(
+            f"Give each of the matrices for {name!r} a name, as in "
+            f"covariance={{{name!r}: {{'genes': A, 'home': B}}}}."
+        )
     if not isinstance(matrix, Relatedness | pd.DataFrame):
         raise InputError(
             f"The covariance matrix for {name!r} has no labels: it is of type "
             f"{type(matrix).__name__}. Rows are matched by label, never by position, so give "
-            "coxnb.Relatedness(matrix, labels) or a DataFrame with labelled rows and columns."
+            "coxnb.Relatedness(matrix, labels) or a labelled pandas DataFrame."
         )
     part = _select(matrix, levels, what)
+    if isinstance(matrix, pd.DataFrame) and _numbered(matrix.index) and len(matrix) > len(levels):
+        warn(
+            f"The rows of {what} have pandas' default labels, 0 to {len(matrix) - 1}, and were "
+            "matched to the data by those. To give other labels, or to confirm these, write "
+            "coxnb.Relatedness(matrix, labels)."
+        )
     if not np.isfinite(part.data).all():
         entries = part.tocoo()
         bad = np.flatnonzero(~np.isfinite(entries.data))

@@ -10,13 +10,14 @@ __all__ = [
     "name_node",
     "number_text",
     "parse",
+    "split_options",
     "arguments",
 ]
 
 # %% ../../nbs/api/design/syntax.ipynb #0a621014
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import isfinite
 from typing import NamedTuple
 
@@ -25,10 +26,11 @@ from ..common.errors import InputError, suggest
 # %% ../../nbs/api/design/syntax.ipynb #085aea7c
 _LETTER = r"(?:[A-Za-z_]|[^\x00-\x7f\s\u2010-\u201f\u2212\u223c\u02dc])"
 _NAME = rf"(?:{_LETTER}|\.(?![0-9]))(?:{_LETTER}|[0-9.])*"
+_PACKAGE = "(?:survival|splines|stats|base)::"
 _TOKEN = re.compile(
-    rf"""(?P<skip>\s+|\#[^\n]*|(?:survival|splines|stats|base)::)
+    rf"""(?P<skip>\s+|\#[^\n]*)
     |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?)
-    |(?P<name>{_NAME}|`[^`]+`)
+    |(?P<name>(?:{_PACKAGE})?{_NAME}|`[^`]+`)
     |(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
     |(?P<symbol>%in%|%/%|%%|[<>=!]=|\*\*|&&|\|\||[-+*/^:~|&!<>=(),])""",
     re.VERBOSE,
@@ -66,6 +68,8 @@ def tokenize(source: str) -> list[Token]:
                 problem = f"the quote {source[at]} is never closed."
             elif source[at] == "$":
                 problem = "write a column's name alone, without the table's name and '$'."
+            elif source[at] == "[":
+                problem = "a formula has no indexing. Select rows or columns in the data instead."
             elif not source[at].isascii():
                 problem = f"{source[at]!r} is a typographic character. Type the plain one."
             raise _malformed(source, at, problem)
@@ -177,6 +181,8 @@ def _leaf(token: Token) -> Node:
         return Node('"' + re.sub(r'(["\\])', r"\\\1", value) + '"', "string", value)
     if text in (*_CONSTANTS, "."):
         return Node(text, "dot" if text == "." else "constant", text)
+    if package := re.match(_PACKAGE, text):
+        return Node(text, "name", text[package.end() :])
     return name_node(text.strip("`"))
 
 
@@ -191,6 +197,8 @@ class _Parser:
         token = self.ahead[-1]
         found = "it ends" if token.kind == "end" else f"{token.text[:30]!r} stands"
         advice = " Write == to compare." if token.text == "=" else ""
+        if token.text == ":" and self.source[token.at - 1 : token.at] == ":":
+            advice = " Leave out the package's name."
         if token.kind in ("name", "number"):
             advice = " Join terms with +, and put a name that has spaces in `backticks`."
         return _malformed(self.source, token.at, f"{found} where {wanted} should be.{advice}")
@@ -259,7 +267,17 @@ def parse(source: str) -> Node:
     return tree
 
 
-# %% ../../nbs/api/design/syntax.ipynb #580607e5
+# %% ../../nbs/api/design/syntax.ipynb #b35f270a
+def split_options(call: Node, *options: str) -> tuple[tuple[Node, ...], dict[str, Node]]:
+    """The unnamed arguments of a call that takes any number of them, and its named options."""
+    pairs = list(zip(call.tags, call.args, strict=True))
+    unnamed, named = [a for tag, a in pairs if not tag], [(tag, a) for tag, a in pairs if tag]
+    if not unnamed:
+        raise InputError(f"{call} needs unnamed variables, as in {call.head}(x, y).")
+    rest = replace(call, args=tuple(a for _, a in named), tags=tuple(tag for tag, _ in named))
+    return tuple(arg.bare() for arg in unnamed), arguments(rest, *options, required=0)
+
+
 def arguments(call: Node, *parameters: str, required: int = 1) -> dict[str, Node]:
     """A call's arguments by parameter. The first `required` parameters must be given."""
     given: dict[str, Node] = {}
@@ -267,7 +285,8 @@ def arguments(call: Node, *parameters: str, required: int = 1) -> dict[str, Node
         if tag:
             near = [tag] if tag in parameters else [p for p in parameters if p.startswith(tag)]
             if len(near) != 1:
-                raise InputError(f"{call}: {tag!r} is not an argument. {suggest(tag, parameters)}")
+                advice = suggest(tag, parameters) if parameters else "Remove it."
+                raise InputError(f"{call}: the argument {tag!r} is not supported. {advice}")
             if near[0] in given:
                 raise InputError(f"{call} gives {near[0]!r} twice. Remove one.")
             given[near[0]] = arg

@@ -8,6 +8,7 @@ __all__ = [
     "as_factor",
     "column_kind",
     "column_numbers",
+    "days_since_1970",
     "days_between",
     "check_text",
 ]
@@ -23,6 +24,7 @@ import pandas as pd
 from ..common.arrays import Bools, Floats, Ints
 from ..common.columns import read_numbers, to_floats
 from ..common.errors import InputError, listing, name_rows
+from ..data.numbers import shared_unit
 from .factors import Factor, factorize
 from .syntax import name_node
 
@@ -101,6 +103,18 @@ def column_numbers(column: pd.Series) -> Floats:
     return to_floats(column)
 
 
+def days_since_1970(column: pd.Series) -> Floats:
+    """Dates as R's numbers for them. A time of day is that of the column's own time zone."""
+    try:
+        dates = pd.DatetimeIndex(column).tz_localize(None)
+        return to_floats(pd.Series((dates - np.datetime64("1970-01-01")) / _DAY))
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(
+            f"{column.name!r} cannot be read as dates ({error}). Write a date as '2020-01-31', "
+            "and convert a column with pd.to_datetime."
+        ) from None
+
+
 def days_between(later: pd.Series, earlier: pd.Series) -> Floats:
     """The difference of two columns of dates, in days."""
     try:
@@ -117,8 +131,28 @@ _NUMERAL = re.compile(r"\s*[<>]?=?\s*[-+\u2212]?[.,]?[0-9][0-9.,' \xa0]*%?")
 MAX_CODES = 10
 
 
+def _check_measurements(sample: pd.Index, name: str) -> None:
+    if len(sample) <= MAX_CODES:
+        return
+    texts = [str(label) for label in sample]
+    if all(map(_DATE.match, texts)):
+        held, remedy = "dates", "Convert it with pd.to_datetime and subtract another date"
+    elif unit := shared_unit(texts):
+        held, remedy = f"numbers with {unit!r}", "Remove that from the entries"
+    else:
+        return
+    raise InputError(
+        f"Column {name!r} is text, but holds {held} ({listing(sample[:3])}). {remedy}, or write "
+        f"factor({name_node(name)}) if the column holds categories."
+    )
+
+
 def check_text(factor: Factor, name: str, index: pd.Index) -> None:
     """Refuse a text covariate that is probably a damaged column of numbers."""
+    sample = factor.levels[:: 1 + len(factor.levels) // 2000]
+    _check_measurements(sample, name)
+    if len(sample) < len(factor.levels) and not any(_NUMERAL.fullmatch(str(v)) for v in sample):
+        return  # Thousands of names, which the check of the model's size is about to refuse.
     labels = factor.levels.tolist()
     proper = np.isfinite(read_numbers(labels))
     numeral = proper | np.array([bool(_NUMERAL.fullmatch(str(v))) for v in labels], dtype=bool)

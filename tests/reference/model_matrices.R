@@ -2,7 +2,7 @@
 # Run from this folder with `Rscript model_matrices.R`.
 library(survival)
 library(splines)
-invisible(Sys.setlocale("LC_COLLATE", "C"))
+icuSetCollate(locale = "en_US")
 set.seed(1)
 n <- 24
 d <- data.frame(
@@ -12,6 +12,7 @@ d <- data.frame(
   g = sample(rep(c("p", "q"), n / 2)), ok = sample(rep(c(TRUE, FALSE), n / 2)),
   ph.ecog = sample(rep(0:1, n / 2)), `my dose` = sample(n), check.names = FALSE
 )
+d$band <- rep(c("50-60", "<50", "Unknown", ">60", "other", "old"), n / 6)
 d$x[3] <- NA
 d$b[7] <- NA
 new <- d[c(1, 2, 4), ]
@@ -33,12 +34,20 @@ formulas <- c(
   "scale(z)+x", "scale(x)+b", "scale(z,scale=FALSE)", "scale(z,center=FALSE)", "scale(z,center=1,scale=2)",
   "ns(z,3)", "ns(z,df=1)", "ns(x,df=2)", "ns(z,knots=c(1,2),Boundary.knots=c(0.2,3))",
   "ns(z,df=3,intercept=TRUE)", "bs(z)", "bs(z,df=5)", "bs(z,knots=1,degree=1)",
-  "`my dose`*b", "log(`my dose`)", "round(z,1)+floor(x)", "x+offset(log(z))"
+  "`my dose`*b", "log(`my dose`)", "round(z,1)+floor(x)", "x+offset(log(z))",
+  "band", "splines::ns(z,2)", "ordered(k)", "as.ordered(band)", "factor(k,ordered=TRUE)*g",
+  "ordered(k)/x", "a:strata(g)", "x:strata(k,shortlabel=TRUE)", "z:strata(b,na.group=TRUE)",
+  "z:strata(g,k,sep='/')", "interaction(g,k,drop=TRUE,sep='_')", "band*g", "addNA(b)",
+  "cut(100*age,c(0,5555,9000),dig.lab=4)", "cut(age,c(0,50,70,90),ordered_result=TRUE)",
+  "cut(age,seq(30,90,length=4))", "findInterval(age,c(50,65))", "qlogis(age/100)+plogis(x)"
 )
 # R learns these afresh from new rows, so only the fit's columns are compared.
 fit_only <- c(
   "cut(age,3)", "cut(z,quantile(z),include.lowest=TRUE)", "I(age-mean(age))+I(z>median(z))",
-  "as.numeric(factor(a))", "I(z/sd(z))", "relevel(factor(k), 3)"
+  "as.numeric(factor(a))", "I(z/sd(z))", "relevel(factor(k), 3)",
+  "factor(k,labels='e')", "factor(k,exclude=2)", "c(scale(z))+as.vector(scale(age))",
+  "I(z/IQR(z))+I(age/var(age))", "unclass(factor(a))",
+  "C(factor(a),contr.sum)", "C(factor(band),helmert)", "C(factor(k),poly)"
 )
 one <- function(rhs) {
   formula <- as.formula(paste("Surv(time, status) ~", rhs))
@@ -47,6 +56,11 @@ one <- function(rhs) {
     formula = rhs, names = I(colnames(fit$x)), rows = as.integer(rownames(fit$x)) - 1,
     terms = lapply(fit$assign, function(columns) I(columns - 1)), x = unname(t(fit$x))
   )
+  if (grepl("[:*/]|%in% a", rhs)) { # The columns that an interaction makes redundant.
+    within <- if (grepl(":strata|\\* strata", rhs)) fit$strata else rep(1, nrow(fit$x))
+    solved <- qr(fit$x - apply(fit$x, 2, ave, within))
+    out$aliased <- I(colnames(fit$x)[solved$pivot[-seq_len(solved$rank)]])
+  }
   if (!rhs %in% fit_only) {
     terms <- delete.response(terms(fit))
     frame <- suppressWarnings(model.frame(terms, new, xlev = fit$xlevels, na.action = na.pass))
