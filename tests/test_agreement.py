@@ -171,6 +171,7 @@ def test_prediction_uses_the_methods_that_each_row_has(wide):
     assert sd < predicted["sd"][:2].min()
     assert lower == pytest.approx(estimate - stats.t.ppf(0.95, 36) * sd)
     assert m.predict("a", {"b": 7, "c": 11}).loc[0, "estimate"] == pytest.approx(estimate)
+    assert m.predict("a", new.loc["z"]).loc["z", "estimate"] == pytest.approx(estimate)
     assert (m.predict("a", new, estimation_error=True)["sd"] > predicted["sd"]).all()
     pd.testing.assert_frame_equal(m.predict("a"), m.predict("a", wide))
 
@@ -192,6 +193,12 @@ def test_every_form_of_table_gives_one_fit(wide, long):
         compare_methods(long.convert_dtypes(dtype_backend="pyarrow"), **LONG),
         compare_methods(pl.from_pandas(long), **LONG),
         compare_methods(wide.astype("Float64").reset_index(), subject="subject"),
+        compare_methods(wide, subject="subject"),
+        compare_methods(long.set_index(["method", "subject"]), **LONG),
+        compare_methods(long.astype("category").set_axis([7] * 60), **LONG),
+        compare_methods(wide.set_axis(pd.MultiIndex.from_product([range(4), list("vwxyz")]))),
+        compare_methods(wide.convert_dtypes(dtype_backend="pyarrow").set_axis([7] * 20)),
+        compare_methods(pl.from_pandas(wide)),
         compare_methods(wide.assign(note="text"), methods=["a", "b", "c"]),
     ]:
         pd.testing.assert_frame_equal(m.summary(), expected)
@@ -204,6 +211,7 @@ def test_incomplete_subjects_are_dropped_and_counted(wide, long):
     gaps = long.drop(3).assign(y=lambda d: d["y"].mask(d.index == 25))
     m = compare_methods(gaps, **LONG)
     assert (m.n, m.n_dropped) == (18, 2) and "2 incomplete dropped" in repr(m)
+    assert sorted(m.dropped) == [3, 5]
     pd.testing.assert_series_equal(m.mu, compare_methods(wide.drop([3, 5])).mu)
     assert "dropped: 2" in repr(coxnb.mandel_test(gaps, **LONG))
 
@@ -220,6 +228,8 @@ def test_incomplete_subjects_are_dropped_and_counted(wide, long):
         (lambda d: d.assign(b=d["b"].mask(d.index == 4, np.inf)), "'b' is infinite in row 4"),
         (lambda d: d.set_axis(["a", "a", "c"], axis=1), "name of its own"),
         (lambda d: {"a": d["a"], "b": 3 - d["a"]}, "sum to zero"),
+        (lambda d: d.assign(b=d["b"] * 1e160), "'b' are too large"),
+        (lambda d: d * 1e-170, "too small"),
         (lambda d: "wide.csv", "DataFrame"),
     ],
 )

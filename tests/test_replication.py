@@ -58,7 +58,7 @@ def test_bad_options_are_named(options):
 
 @pytest.fixture
 def loopback_only(monkeypatch):
-    """Stop any socket before it binds or connects beyond loopback, and fail if one tried.
+    """Stop any bind, connection or name look-up beyond loopback, and fail if one was tried.
 
     Without an explicit host, Dask looks for its own address by way of a public one.
     """
@@ -77,6 +77,15 @@ def loopback_only(monkeypatch):
 
     for name in ("bind", "connect", "connect_ex"):
         guard(name)
+    look_up = socket.getaddrinfo
+
+    def guarded_look_up(host, *args, **kwargs):
+        if host != LOOPBACK:
+            strays.append(("getaddrinfo", host))
+            raise AssertionError(f"look-up of {host}")
+        return look_up(host, *args, **kwargs)
+
+    monkeypatch.setattr(socket, "getaddrinfo", guarded_look_up)
     yield
     assert not strays
 
@@ -92,6 +101,8 @@ def test_a_dask_cluster_gives_the_same_results(loopback_only):
         protocol="tcp://",
         host=LOOPBACK,
         dashboard_address=None,
+        # Even without a dashboard the scheduler serves its health over HTTP, by default on 8787.
+        scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
     )
     with cluster, Client(cluster), joblib.parallel_config(backend="dask"):
         results = replicate(lambda rng: (rng.random(), get_worker().address), 40, seed=2)

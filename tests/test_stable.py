@@ -116,6 +116,47 @@ def test_order_labels_and_units_do_not_matter(seed, power):
     pd.testing.assert_frame_equal(changed, before)
 
 
+def test_every_form_of_table_gives_one_fit(families):
+    import polars as pl
+
+    data = families.assign(
+        dose=pd.cut(families["z1"], 3, labels=["low", "mid", "high"]),
+        z2=families["z2"].mask(families.index == 4),
+    )
+    formula, options = "Surv(time, status) ~ dose + z2", {"cluster": "id", "adjust": "z4"}
+    expected = stable_frailty(formula, data, **options).ratios
+    for table in [
+        data.convert_dtypes().astype({"status": "boolean"}),
+        data.convert_dtypes(dtype_backend="pyarrow"),
+        data.assign(id=pd.Categorical(data["id"], categories=range(999, 0, -1))),
+        data.assign(id=10**18 + data["id"]).set_axis([7] * len(data)),
+        data.set_index(["id", "dose"], drop=False)[::-1],
+        pl.from_pandas(data).cast({"dose": pl.Enum(["low", "mid", "high"]), "id": pl.String}),
+    ]:
+        s = stable_frailty(formula, table, **options)
+        pd.testing.assert_frame_equal(s.ratios, expected)
+        assert (s.n_dropped, s.n_clusters) == (1, data.dropna()["id"].nunique())
+
+
+def test_formulas_keep_their_meaning_when_terms_are_added(families):
+    def alpha(formula, data=families):
+        return stable_frailty(f"Surv(time, status) ~ {formula}", data, cluster="id", adjust="z4")
+
+    close(alpha("z1 > 0.5").alpha, alpha("I(z1 > 0.5)").alpha)
+    close(alpha(".", families.drop(columns="z3")).alpha, alpha("z1 + z2 + z4").alpha)
+    close(alpha(". - z3").alpha, alpha("z1 + z2").alpha)
+    with pytest.raises(InputError, match="cannot be read"):
+        alpha("z1 +")
+
+
+def test_a_factor_that_interacts_with_an_adjuster_is_coded_alike_in_both_fits(families):
+    data = families.assign(high=pd.Categorical(families["z1"] > 0.5))
+    options = {"cluster": "id", "adjust": "z4", "combine": [1, 0]}
+    s = stable_frailty("Surv(time, status) ~ high * z4", data, **options)
+    direct = coxnb.coxph("Surv(time, status) ~ high + I((z1 > 0.5) * z4) + strata(id)", data)
+    close(s.conditional.coef, direct.coef)
+
+
 def test_weights(families):
     def fit(combine):
         return stable_frailty(TWO, families, cluster="id", transform="identity", combine=combine)
@@ -243,6 +284,10 @@ def test_a_conditional_coefficient_of_zero_is_named():
         (TWO, {"combine": [np.nan, 1]}, "finite"),
         (TWO, {"combine": {"Z1": 1}}, "Did you mean 'z1'"),
         (TWO, {"adjust": 4}, "adjust"),
+        (TWO, {"adjust": "."}, "adjust"),
+        (TWO, {"adjust": "strata(half)"}, "covariates only"),
+        (f"{TWO} + I(z1 + z4)", {}, "within-cluster fit is not possible.*collinear"),
+        (TWO, {"transform": (lambda a: "x", np.exp)}, "not a number"),
         (TWO, {"ties": "exact"}, "ties"),
     ],
 )

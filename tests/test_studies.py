@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from coxnb import InputError, simulate, studies
+from coxnb.stable.ratios import Clustered
 
 # Four rows of the same design in R, with 1,500 replicates: the median estimate, its standard
 # deviation, the mean standard error, and the coverage without and with the logarithm.
@@ -38,6 +39,21 @@ def test_table_1_with_conditional_effects_agrees_with_the_paper():
     assert np.all(abs(table["mean_u"] - table["published_mean_u"]) < 3.5 * error + 0.005)
     np.testing.assert_allclose(table["se"], table["published_se"], rtol=0.1)
     assert_rates_agree(table["cover_t"], 100, table["published_cover_t"], 5000)
+
+
+@pytest.mark.parametrize(
+    ("study", "options"),
+    [
+        (studies.stable_table1, {"replicates": 25, "designs": [(0.25, 2, 15, -1, 25)]}),
+        (studies.stable_table1, {"replicates": 25, "designs": [(0.5, 1, 2, 0.9, 5)]}),
+        (studies.stable_selection, {"replicates": 2}),
+        (studies.stable_bootstrap, {"replicates": 1, "resamples": 49, "designs": [*IN_R][3:]}),
+    ],
+)
+def test_the_short_way_with_pairs_gives_the_engines_results(monkeypatch, study, options):
+    short = study(**options, seed=1)
+    monkeypatch.setattr("coxnb.stable.study.Pairs", Clustered)
+    pd.testing.assert_frame_equal(short, study(**options, seed=1), rtol=1e-6)
 
 
 def test_a_row_is_the_same_alone_and_among_all_thirty():

@@ -33,8 +33,11 @@ class AdditivityTest(Displayed):
     """A test of a constant difference. `df` is a pair for an F test and a number for chi-square."""
 
     statistic: float
+    """The F or chi-square statistic."""
     df: tuple[int, int] | int
+    """Its degrees of freedom."""
     pvalue: float
+    """The p-value. A small one says that the difference changes with the level."""
     _name: str = field(kw_only=True)
     _notes: tuple[str, ...] = field(default=(EQUAL_VARIANCES,), kw_only=True)
 

@@ -66,6 +66,11 @@ class MethodComparison(Displayed):
         return len(self._data.dropped)
 
     @property
+    def dropped(self) -> pd.Index:
+        """The labels of those subjects."""
+        return self._data.dropped.copy()
+
+    @property
     def alpha(self) -> pd.Series:
         """What each method reads on the average subject."""
         return pd.Series(self._fit.alpha, self.methods, name="alpha", copy=True)
@@ -177,6 +182,9 @@ class MethodComparison(Displayed):
     def _readings(self, newdata: object, target: int) -> pd.DataFrame:
         if newdata is None:
             return pd.DataFrame(self._data.y, self._data.subjects.copy())
+        if isinstance(newdata, pd.Series) and any(name in self.methods for name in newdata.index):
+            one_subject = newdata.name not in self.methods
+            newdata = newdata.to_frame().T if one_subject else newdata
         if isinstance(newdata, Mapping) and all(map(np.isscalar, newdata.values())):
             newdata = {name: [reading] for name, reading in newdata.items()}
         frame = as_frame(newdata.to_frame() if isinstance(newdata, pd.Series) else newdata)
@@ -221,7 +229,8 @@ def compare_methods(
     data
         A wide table with a column for each method, or a long one with a row for each measurement.
     subject
-        The column that identifies subjects. In a wide table the default is the index.
+        The column, or the level of the index, that identifies subjects. Without it, each row of a
+        wide table is a subject, labelled by the index.
     method, value
         In a long table, the columns that hold the method's name and the measurement.
     methods

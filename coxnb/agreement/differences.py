@@ -52,16 +52,21 @@ def _legend(ax: "Axes") -> "Axes":
     return ax
 
 
-# %% ../../nbs/api/agreement/differences.ipynb #2afad409
+# %% ../../nbs/api/agreement/differences.ipynb #ffff9493
 @dataclass(frozen=True, repr=False, eq=False)
 class BlandAltman(Displayed):
     """The mean difference, its standard deviation, and the limits that hold `level` of subjects."""
 
     bias: float
+    """The mean of the differences, first method minus second."""
     sd: float
+    """The standard deviation of the differences."""
     lower: float
+    """The lower limit of agreement."""
     upper: float
+    """The upper limit of agreement."""
     level: float
+    """The share of differences that the limits should hold."""
     _names: tuple[Hashable, Hashable] = field(kw_only=True)
     _points: Floats = field(kw_only=True)
 
@@ -130,19 +135,27 @@ def least_squares_bias(
     return float(-slope * alpha.mean()), float(slope)
 
 
-# %% ../../nbs/api/agreement/differences.ipynb #f754ea6a
+# %% ../../nbs/api/agreement/differences.ipynb #60d1ca0e
 @dataclass(frozen=True, repr=False, eq=False)
 class Carstensen(Displayed):
     """The least squares line of differences on averages, and the F test of its slope."""
 
     intercept: float
+    """The difference at an average of zero, by least squares."""
     slope: float
+    """The change in the difference for each unit of the average, by least squares."""
     sd: float
+    """The residual standard deviation of the differences."""
     statistic: float
+    """The F statistic for a slope of zero. It equals Mandel's for these two methods."""
     df: tuple[int, int]
+    """Its degrees of freedom."""
     pvalue: float
+    """Its p-value, which assumes equal error variances."""
     intercept_bias: float
+    """The large-sample bias of `intercept`, by Wang's equation (8)."""
     slope_bias: float
+    """The large-sample bias of `slope`, by Wang's equation (7)."""
     _implied: tuple[float, float] = field(kw_only=True)
     _names: tuple[Hashable, Hashable] = field(kw_only=True)
     _points: Floats = field(kw_only=True)

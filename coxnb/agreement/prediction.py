@@ -46,10 +46,15 @@ class Conversion(Displayed):
     """The line `target = intercept + slope * source`, and the standard deviation about it."""
 
     target: Hashable
+    """The method that is predicted."""
     source: Hashable
+    """The method that is read."""
     intercept: float
+    """The target's value when the source reads zero."""
     slope: float
+    """The change in the target for each unit of the source."""
     sd: float
+    """The standard deviation of a new subject's target reading about the line."""
     _df: int = field(kw_only=True)
     _points: Floats = field(kw_only=True)  # a column for the target, then one for the source
 

@@ -129,6 +129,10 @@ def read_measurements(
     for option, name in {"subject": subject, "method": method, "value": value}.items():
         if not isinstance(name, Hashable):
             raise InputError(f"{option}= must be the name of one column.")
+    for name in (subject, method):
+        if name is not None and name not in frame.columns and name in frame.index.names:
+            frame = frame.copy()
+            frame[name] = frame.index.get_level_values(name)
     if method is None and value is None:
         table = _from_wide(frame, subject, methods)
     else:
@@ -152,5 +156,10 @@ def read_measurements(
         raise InputError(
             f"Method {listing(table.columns[constant])} is constant: it gives every complete "
             "subject the same value. Correct it, or leave it out with methods=[...]."
+        )
+    if (extreme := (np.abs(y).max(axis=0) > 1e100) | (np.ptp(y, axis=0) < 1e-100)).any():
+        raise InputError(
+            f"The values of {listing(table.columns[extreme])} are too large or too small to be "
+            "squared. Change their unit, and check for a code that stands for a missing value."
         )
     return Measurements(y, table.index[complete], table.columns, table.index[~complete])

@@ -156,7 +156,7 @@ class StableFrailty(Displayed):
             return table.droplevel("stratum")
         return table.rename(index=dict(enumerate(levels)), level="stratum")
 
-    def plot(self, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
         """A forest plot of the ratios and of alpha, with intervals on the transform's scale."""
         low, high = self.summary(level=level).loc["alpha", ["lower", "upper"]]
         table = self.ratios

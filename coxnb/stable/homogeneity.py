@@ -38,11 +38,17 @@ class HomogeneityTest(Displayed):
     """Two tests that all ratios are equal: T1 on `df` degrees of freedom, and T2 by simulation."""
 
     t1: float
+    """The Wald statistic for the differences between the transformed ratios."""
     df: int
+    """Its degrees of freedom: one less than the number of ratios."""
     t1_pvalue: float
+    """The p-value of T1, from the chi-square distribution."""
     t2: float
+    """The sum of the distances between all pairs of transformed ratios."""
     t2_pvalue: float
+    """The p-value of T2. It is at least 1 / (draws + 1)."""
     draws: int
+    """The number of values of T2 that were simulated."""
 
     def _blocks(self) -> list[str]:
         return [

@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = ["keep_terms", "varies_within", "Models", "read_models"]
 
-# %% ../../nbs/api/stable/models.ipynb #e820523a
+# %% ../../nbs/api/stable/models.ipynb #849232ec
+import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -12,16 +13,16 @@ import numpy as np
 
 from ..common.arrays import Bools
 from ..common.columns import as_frame
-from ..common.errors import InputError, check_choice, listing
+from ..common.errors import CoxnbWarning, InputError, check_choice, listing
 from ..design.build import Design, build_design
-from ..design.syntax import name_node
+from ..design.syntax import name_node, parse
 from ..design.terms import Term, read_formula, term_label
 from .ratios import Clustered
 
 
 # %% ../../nbs/api/stable/models.ipynb #6dc716dd
 def _written(term: Term) -> str:
-    return ":".join(f"({v})" if v.kind in ("operator", "sum") else v.text for v in term)
+    return ":".join(f"({v})" if v.kind == "operator" else v.text for v in term)
 
 
 def keep_terms(design: Design, labels: Collection[str]) -> Design:
@@ -160,11 +161,21 @@ def _adjusting(adjust: object, columns: Sequence[str]) -> list[Term]:
     terms: list[Term] = []
     for text in given:
         written = name_node(text).text if text in columns else text
-        parts = read_formula(f"Surv(time) ~ {written}", columns)
+        parts = read_formula(f"Surv(time) ~ ({parse(written)})", columns)
+        if any(node.kind == "dot" for node in parse(written).walk()):
+            raise InputError("adjust= cannot hold a dot. Name each covariate.")
         if parts.strata or parts.offsets or parts.cluster or parts.random or not parts.fixed:
             raise InputError(f"adjust={text!r} must hold covariates only, such as 'log(income)'.")
         terms += parts.fixed
     return terms
+
+
+def _extended(formula: str, terms: Sequence[str]) -> str:
+    """The formula with more terms. One that is malformed is left for the design to refuse."""
+    tree = parse(formula) if terms and isinstance(formula, str) and formula.strip() else None
+    if tree is None or not tree.applies("~"):
+        return formula
+    return f"{tree.args[0]} ~ " + " + ".join([_written((tree.args[1],)), *terms])
 
 
 def read_models(
@@ -174,9 +185,8 @@ def read_models(
     check_choice("ties", ties, ("efron", "breslow"))
     frame = as_frame(data)
     columns = list(map(str, frame.columns))
-    extra, full = _adjusting(adjust, columns), formula
-    if extra and isinstance(formula, str):
-        full = " + ".join([formula, *map(_written, extra)])
+    extra = _adjusting(adjust, columns)
+    full = _extended(formula, list(map(_written, extra)))
     marginal = build_design(full, frame, cluster=cluster)
     _check_design(marginal)
     parts, shared = marginal._encoder.formula, {frozenset(term) for term in extra}
@@ -189,6 +199,9 @@ def read_models(
         )
     _check_roles(marginal, adjusters)
     group = parts.cluster or name_node(str(cluster))
-    within = keep_terms(build_design(f"{full} + strata({group})", frame, cluster=cluster), labels)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CoxnbWarning)  # the first reading has given them all
+        within = build_design(_extended(full, [f"strata({group})"]), frame, cluster=cluster)
+    within = keep_terms(within, labels)
     within = replace(within, cluster=None, cluster_levels=None, cluster_name=None)
     return Models(formula, marginal, within, ties)

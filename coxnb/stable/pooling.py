@@ -42,11 +42,12 @@ class Transform:
     forward: Function
     inverse: Function
     derivative: Function
+    built_in: bool = False  # known to be sound, so that its inverse needs no check
 
 
 TRANSFORMS = {
-    "identity": Transform("identity", np.positive, np.positive, np.ones_like),
-    "log": Transform("log", np.log, np.exp, np.reciprocal),
+    "identity": Transform("identity", np.positive, np.positive, np.ones_like, built_in=True),
+    "log": Transform("log", np.log, np.exp, np.reciprocal, built_in=True),
 }
 
 
@@ -57,7 +58,12 @@ def _call(function: Function, value: float) -> float:
             result = function(np.float64(value))
     except (ValueError, ArithmeticError):
         return np.nan
-    return np.nan if np.iscomplexobj(result) else float(result)
+    if np.iscomplexobj(result):
+        return np.nan
+    try:
+        return float(result)
+    except (TypeError, ValueError):
+        raise InputError(f"A function in transform gave {result!r}, not a number.") from None
 
 
 def _each(function: Function, values: Any) -> Floats:
@@ -90,7 +96,7 @@ def as_transform(transform: str | Sequence[Function]) -> Transform:
 def check_regular(vcov: Floats) -> None:
     """Refuse a covariance of the ratios that cannot be inverted."""
     se = np.sqrt(np.diag(vcov))
-    if se.min() == 0 or np.linalg.eigvalsh(vcov / np.outer(se, se))[0] < 1e-10:
+    if se.min() == 0 or (len(se) > 1 and np.linalg.eigvalsh(vcov / np.outer(se, se))[0] < 1e-10):
         raise InputError(
             "The covariance of the ratios is singular, as it is when too few clusters have "
             "events. Use fewer covariates, or more clusters."
@@ -169,8 +175,8 @@ class Pooled:
         return float(ends[0]), float(ends[1])
 
     def _returns(self, scaled: Floats, ends: Floats) -> bool:
-        built_in = self.transform in TRANSFORMS.values()
-        return built_in or np.allclose(self.transform.forward(ends), scaled, 1e-6, 1e-9)
+        f = self.transform
+        return f.built_in or np.allclose(f.forward(ends), scaled, 1e-6, 1e-9)
 
 
 def ends_or_nan(interval: Callable[[], tuple[float, float]]) -> tuple[float, float]:
@@ -187,7 +193,8 @@ def pool(ratios: Ratios, transform: Transform, weights: Floats | None = None) ->
     used = weights != 0
     values = transformed(ratios.ratio[used], np.asarray(ratios.names)[used].tolist(), transform)
     alpha = float(transform.inverse(weights[used] @ values))
-    if not np.allclose(transform.inverse(values), ratios.ratio[used], 1e-6, 1e-9):
+    back = transform.inverse(values)
+    if not (transform.built_in or np.allclose(back, ratios.ratio[used], 1e-6, 1e-9)):
         raise InputError("The second function in transform is not the inverse of the first.")
     if not 0 < abs(transform.derivative(alpha)) < np.inf:
         raise InputError(f"The {transform.name} scale has no usable slope at alpha = {alpha:.4g}.")

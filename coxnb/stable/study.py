@@ -18,6 +18,7 @@ from ..common.errors import InputError, check_choice
 from ..common.replication import Seed, check_count, check_numbers, generator, replicate
 from ..data.frailty import draw_clusters
 from .bootstrap import METHODS, bootstrap
+from .pairs import Pairs
 from .pooling import TRANSFORMS, ends_or_nan, pool
 from .published import published_selection, published_table1
 from .ratios import Clustered, Ratios, fit_ratios
@@ -53,7 +54,7 @@ def _draw(design: Design, effect: str, rng: np.random.Generator, idle: int = 0) 
     size = np.log(design.hazard_ratio) * (design.alpha if effect == "conditional" else 1)
     gamma, rho = np.repeat([[size, 0], [design.rho, 0]], [design.covariates, idle], axis=1)
     sample = draw_clusters(rng, np.full(design.clusters, 2), design.alpha, gamma, rho)
-    return Clustered(*sample, names=[f"z{k + 1}" for k in range(len(gamma))])
+    return Pairs(*sample, names=[f"z{k + 1}" for k in range(len(gamma))])
 
 
 # %% ../../nbs/api/stable/study.ipynb #a82ece29
