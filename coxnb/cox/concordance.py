@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.special import expit, logit, ndtri
 
 from ..common.arrays import Bools, Floats, Ints
+from ..common.columns import read_numbers
 from ..common.display import Displayed
 from ..common.errors import InputError, check_level
 from .fit import CoxFit
@@ -78,6 +79,9 @@ def _new_outcomes(fit: CoxFit, newdata: Any, rows: Rows) -> tuple[RiskSets, Bool
     stop, status = reader.numbers(last), reader.status(event)
     known = reader.finish()[rows.positions]
     at = rows.positions[known]
+    if event and status[at].all():  # a column of ones is all censored if the fit's event was 2
+        coded = Reader(fit._design.data, encoder.memory).factor(event).take(slice(None)).levels
+        status = status & (2 not in read_numbers(coded) or (reader.numbers(event) == 2))
     if not status[at].any():
         raise InputError("The complete rows of the new data hold no event. Give more rows.")
     start, stop = check_times(None if start is None else start[at], stop[at], call, rows.index[at])

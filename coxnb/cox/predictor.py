@@ -21,13 +21,11 @@ import pandas as pd
 from scipy import sparse
 
 from ..common.arrays import Bools, Floats, Ints
-from ..common.columns import as_frame
-from ..common.errors import InputError, check_choice, listing, name_rows, warn
+from ..common.errors import InputError, check_choice, name_rows, warn
 from .fit import CoxFit
 from .mixed import CoxmeFit
 from ..design.build import Design
 from ..design.encoder import NewRows, NewTerm
-from ..design.relatedness import type_hint
 from ..engine.baseline import Baseline
 from ..engine.covariance import group_design
 from ..engine.hessian import Route
@@ -65,16 +63,6 @@ def _own_rows(design: Design) -> NewRows:
     return NewRows(design.x, design.offset, design.strata, terms, complete, design.index)
 
 
-def _check_label_types(design: Design, new: NewRows, newdata: Any) -> None:
-    for term, found in zip(design.random, new.random, strict=True):
-        if (found.codes < 0).any() and term.group in (frame := as_frame(newdata)):
-            lost = pd.Index(frame[term.group][found.codes < 0].dropna().unique())
-            if hint := type_hint(lost, term.levels):
-                raise InputError(
-                    f"The labels {listing(lost)} of {term.group!r} do not match the fit's.{hint}"
-                )
-
-
 def check_flag(option: str, value: object) -> None:
     """Refuse anything but True and False."""
     if not isinstance(value, bool | np.bool_):
@@ -107,8 +95,6 @@ class Predictor:
         check_flag("marginal", marginal)
         design = self.design
         new = _own_rows(design) if newdata is None else design.encode(newdata)
-        if newdata is not None and not marginal:
-            _check_label_types(design, new, newdata)
         kept = np.flatnonzero(new.complete)
         x = new.x[kept] - self.centre
         fixed = (x * self.coef).sum(axis=1)  # equal rows round alike, which `@` does not promise
