@@ -5,6 +5,7 @@ __all__ = ["boundary_keys", "MixedLogLik", "CoxmeFit"]
 
 # %% ../../nbs/api/cox/mixed.ipynb #4206aa9f
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -25,6 +26,9 @@ from ..engine.uncertainty import Uncertainty
 if TYPE_CHECKING:
     from coxnb.common.replication import Seed
     from coxnb.cox.profile import Profile
+    from coxnb.cox.refinement import Refinement
+    from coxnb.cox.slices import Slices
+    from coxnb.cox.verdict import LaplaceCheck
 
 
 # %% ../../nbs/api/cox/mixed.ipynb #edff4c59
@@ -61,6 +65,8 @@ class CoxmeFit(CoxFit):
     """The effective degrees of freedom of the fixed and random effects together."""
     boundary: tuple[str, ...]
     """The keys of the estimates that are on the boundary, such as a variance of 0; often empty."""
+    integration: str
+    """How the random effects were integrated out: "laplace" or "quadrature"."""
 
     _model: MixedModel
     _estimate: Estimate
@@ -157,13 +163,95 @@ class CoxmeFit(CoxFit):
 
         return refit(self, vfixed)
 
+    def refine(
+        self,
+        *,
+        n: int | None = None,
+        method: str = "control",
+        df: float = 4,
+        steps: int | None = None,
+        seed: "Seed" = None,
+    ) -> "Refinement":
+        """Estimate the error in the Laplace approximation. Warns if the result is not reliable.
+
+        Parameters
+        ----------
+        n
+            The number of draws: 1,000 by default, and 100 for annealing.
+        method
+            ``"control"`` (Therneau's) or ``"direct"`` for a few random effects, ``"quadrature"``
+            for one random intercept of any size, and ``"annealed"`` for any model.
+        df
+            The degrees of freedom of the t distribution that control sampling draws from.
+        steps
+            The number of annealing steps. By default, trial runs choose it.
+        seed
+            The same seed gives the same result.
+        """
+        from coxnb.cox.refinement import checked_method, refine
+
+        chosen = checked_method(self._model, method, n, df, steps)
+        return refine(self._model, self._estimate.point, chosen, seed)
+
+    def check_laplace(self, *, seed: "Seed" = None) -> "LaplaceCheck":
+        """Measure the Laplace error by the best method for this model, and give a verdict."""
+        from coxnb.cox.verdict import check_laplace
+
+        return check_laplace(self, seed)
+
     def profile(
-        self, key: str | None = None, *, grid: Any = None, correct: bool = True, seed: "Seed" = None
+        self,
+        key: str | None = None,
+        *,
+        grid: Any = None,
+        correct: bool = True,
+        method: str | None = None,
+        n: int | None = None,
+        seed: "Seed" = None,
     ) -> "Profile":
-        """The integrated log-likelihood over a `grid` of one standard deviation."""
+        """The integrated log-likelihood along one standard deviation, with the rest re-estimated.
+
+        Parameters
+        ----------
+        key
+            A variance in ``theta``. It may be left out if there is only one.
+        grid
+            Standard deviations to try. By default, 15 that cover the 95% interval.
+        correct
+            Whether to add the curve without the Laplace error. Leaving it out is much quicker.
+        method, n, seed
+            As in ``refine``. By default quadrature is used if it can be, and otherwise annealing.
+        """
         from coxnb.cox.profile import profile
 
-        return profile(self, key, grid, correct, seed)
+        return profile(self, self._variance_key(key), grid, correct, method, n, seed)
+
+    def slices(self, key: str | None = None, *, levels: Any = None, grid: Any = None) -> "Slices":
+        """The penalized likelihood against its quadratic, moving one random effect at a time.
+
+        `key` is a variance in `theta`. `levels` are labels as in `ranef(key)`; by default, up to
+        six that span the estimates. `grid` holds the values of the effect to try.
+        """
+        from coxnb.cox.slices import slices
+
+        return slices(self, self._variance_key(key), levels, grid)
+
+    @property
+    def _variance_keys(self) -> list[str]:
+        return [key for term in self._model.layout.terms for key in term.keys[: term.variances]]
+
+    def _variance_key(self, key: str | None) -> str:
+        keys = self._variance_keys
+        key = keys[0] if key is None and len(keys) == 1 else key
+        if not isinstance(key, str) or key not in keys:
+            raise InputError(f"key={key!r} is not a variance of this model. {suggest(key, keys)}")
+        return key
+
+    def _own_model(self) -> MixedModel:
+        """A copy to work on: a route can change its mind, and this fit must not."""
+        model = copy(self._model)
+        model.route = copy(model.route)
+        return model
 
     def tests(self) -> pd.DataFrame:
         """The integrated and penalized tests: chisq, df, p, and aic and bic (larger is better)."""
@@ -177,7 +265,7 @@ class CoxmeFit(CoxFit):
     def to_dict(self) -> dict[str, Any]:
         """The results as plain numbers, lists and text, ready for JSON. Infinity becomes None."""
         extra = {"theta": self.theta.to_dict(), "edf": self.edf, "boundary": list(self.boundary)}
-        return {"model": "coxme", **super().to_dict(), **extra}
+        return {"model": "coxme", "integration": self.integration, **super().to_dict(), **extra}
 
     def summary(self, *, level: float = 0.95, rcoef: bool = False) -> pd.DataFrame:
         """A row per coefficient: coef, se, z, p, hazard_ratio, hr_lower and hr_upper.
@@ -228,6 +316,8 @@ class CoxmeFit(CoxFit):
             )
         if self._model.route.name == "coxme":
             notes.append("The Hessian is the sparse approximation of R's coxme.")
+        if self.integration == "quadrature":
+            notes.append("The random effects are integrated out by quadrature.")
         return notes
 
     def _blocks(self) -> list[str | Table]:

@@ -5,7 +5,6 @@ __all__ = ["Profile", "profile"]
 
 # %% ../../nbs/api/cox/profile.ipynb #c50431fb
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -15,68 +14,101 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import chdtri
 
+from ..common.arrays import Floats
 from ..common.display import Displayed, Table
-from ..common.errors import InputError, check_level, suggest
-from ..common.figures import BLUE, GREY, axes, plain
+from coxnb.common.errors import (
+    ApproximationWarning,
+    ConvergenceWarning,
+    InputError,
+    check_level,
+    listing,
+    warn,
+)
+from ..common.figures import BLUE, GREY, ORANGE, axes, plain
 from ..common.progress import progress_bar
-from ..common.replication import Seed, check_numbers
+from ..common.replication import Seed, check_numbers, generator
 from .mixed import CoxmeFit
+from .refinement import Method, checked_method
 from ..engine.coordinates import moment_guess
 from ..engine.laplace import Point, estimate
+from ..engine.maximum import Climb
+from ..engine.quadrature import is_one_intercept, quadrature
+from ..engine.search import maximise_one
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# %% ../../nbs/api/cox/profile.ipynb #a03b91fe
-class _Curve:
-    """The Laplace profile. Each point starts from the one before."""
-
+# %% ../../nbs/api/cox/profile.ipynb #16ddf491
+class _Curves:
     def __init__(self, fit: CoxmeFit, key: str, tick: Callable[[], object]) -> None:
-        self.model, self.key, self.tick = copy(fit._model), key, tick
-        self.model.route = copy(fit._model.route)
+        self.fit, self.model, self.key, self.tick = fit, fit._own_model(), key, tick
         self.fixed = {name: value for name, value in fit._fixed.items() if name != key}
         self.last = self.top = fit._estimate.point
-        if key in fit._fixed:
-            self.last = self.top = estimate(self.model, self.fixed, {}, self.last).point
+        if key in fit._fixed or fit.integration != "laplace":
+            self.last = self.top = estimate(self.model, self.fixed, {}, self.last, tick).point
         self.sd = float(np.sqrt(self.top.theta[self.model.keys.index(key)]))
         term = next(term for term in self.model.layout.terms if key in term.keys)
-        _, unit, ceiling, groups = moment_guess(
-            term, term.keys.index(key), self.model.cox.likelihood
-        )
-        self.ceiling = float(np.sqrt(ceiling))
-        self.stride = np.sqrt(self.sd**2 + (self.sd**2 + unit) * np.sqrt(8 / groups)) - self.sd
+        moments = moment_guess(term, term.keys.index(key), self.model.cox.likelihood)
+        _, self.unit, self.ceiling, self.groups = moments
+        self.unconverged: list[str] = []
 
     def point(self, sd: float) -> Point:
         start = {k: v for k, v in zip(self.model.keys, self.top.theta, strict=True) if v}
-        self.last = estimate(self.model, self.fixed | {self.key: sd**2}, start, self.last).point
-        self.tick()
+        found = estimate(self.model, self.fixed | {self.key: sd**2}, start, self.last, self.tick)
+        self.last = found.point
+        self.unconverged += [f"{sd:.3g}"] * (not found.converged)
         return self.last
 
-    def __call__(self, sd: float) -> float:
+    def laplace(self, sd: float) -> float:
         return self.point(sd).integrated
 
+    def exact(self, sd: float) -> float:
+        point = self.point(sd)
+        if self.fit.integration == "quadrature":
+            return Climb(self.model, point, {self.key: sd**2}, self.tick).integral.value
+        return point.integrated + quadrature(self.model, point).value
 
-def _limits(
-    curve: Callable[[float], float],
-    peak: float,
-    cut: float,
-    stride: float,
-    ceiling: float,
-    rtol: float = 1e-6,
-) -> tuple[float, float]:
-    """Where a curve falls to `cut` on each side of its peak; 0 or infinity if it never does."""
-    excess = cache(lambda sd: curve(sd) - cut)
-    limits = []
-    for direction, end, never in ((-1, 0.0, 0.0), (1, max(ceiling, peak), np.inf)):
-        inner, step = peak, direction * stride
-        while (
-            inner != end
-            and excess(outer := float(np.clip(inner + step, 0, max(ceiling, peak)))) > 0
-        ):
-            inner, step = outer, 2 * step
-        limits.append(never if inner == end else brentq(excess, inner, outer, xtol=rtol * stride))
-    return limits[0], limits[1]
+    def peak(self, curve: Callable[[float], float]) -> tuple[float, float]:
+        """Where a curve is highest, and its height."""
+        start, upper = np.log1p(np.array([self.sd**2, self.ceiling]) / self.unit)
+        t, _ = maximise_one(
+            lambda t: curve(np.sqrt(self.unit * np.expm1(t))), start, upper, self.groups / 2
+        )
+        sd = float(np.sqrt(self.unit * np.expm1(t)))
+        return sd, curve(sd)
+
+    def limits(
+        self, curve: Callable[[float], float], peak: float, cut: float, precision: float = 1e-6
+    ) -> tuple[float, float]:
+        """Where a curve falls to `cut` on each side of its peak; 0 or infinity if it never does."""
+        excess, far = cache(lambda sd: curve(sd) - cut), max(np.sqrt(self.ceiling), peak)
+        stride = np.sqrt(peak**2 + (peak**2 + self.unit) * np.sqrt(8 / self.groups)) - peak
+        limits = []
+        for step, end, never in ((-stride, 0.0, 0.0), (stride, far, np.inf)):
+            inner = peak
+            while inner != end and excess(outer := float(np.clip(inner + step, 0, far))) > 0:
+                inner, step = outer, 2 * step
+            limits.append(
+                never if inner == end else brentq(excess, inner, outer, xtol=precision * stride)
+            )
+        return limits[0], limits[1]
+
+    def grid(self, exact: bool) -> Floats:
+        """Fifteen values that reach well past the 95% limits of the curves."""
+        ends = [*self.limits(self.laplace, self.sd, self.top.integrated - 4.5, 0.05)]
+        if exact:
+            sd, height = self.peak(self.exact)
+            ends += self.limits(self.exact, sd, height - 3, 0.05)
+        return np.linspace(min(ends), min(max(ends), np.sqrt(self.ceiling)), 15)
+
+    def warn(self) -> None:
+        if self.unconverged:
+            warn(
+                f"The other parameters did not converge at the standard deviations "
+                f"{listing(self.unconverged)}, so the profile may be too low there.",
+                ConvergenceWarning,
+            )
 
 
 # %% ../../nbs/api/cox/profile.ipynb #57d416f2
@@ -86,30 +118,69 @@ class Profile(Displayed):
 
     key: str
     """The key in `theta` whose standard deviation was varied."""
+    method: str | None
+    """The method behind the corrected curve, or None if there is none."""
     _fit: CoxmeFit
     _table: pd.DataFrame
-    _top: float
+    _top: float  # the maximum of the curve that the fit's own integration gives
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row per grid point: sd, laplace, corrected and its std."""
+        """A row per value: `sd`, `laplace`, `corrected`, its `std` and whether it is `reliable`."""
         return self._table.copy()
 
-    def confint(self, *, level: float = 0.95) -> tuple[float, float]:
-        """The lower and upper limits for the standard deviation. Square them for the variance."""
+    def confint(self, *, level: float = 0.95, corrected: bool | None = None) -> tuple[float, float]:
+        """The lower and upper limits for the standard deviation. Square them for the variance.
+
+        `corrected` chooses the curve; the default is the one that the fit maximised. A sampled
+        correction is interpolated, so the grid must then reach past both limits.
+        """
         check_level(level)
+        corrected = self._fit.integration != "laplace" if corrected is None else corrected
+        drop, table = chdtri(1, 1 - level) / 2, self._table.sort_values("sd")
+        exact = self.method == "quadrature" or self._fit.integration == "quadrature"
+        if corrected and (not table.reliable.all() if self.method else not exact):
+            raise InputError(
+                "A corrected interval needs a reliable correction at every point. Make the "
+                "profile with correct=True, and with method='annealed' or a larger n."
+            )
         with progress_bar(None, "Finding the limits") as tick:
-            curve = _Curve(self._fit, self.key, tick)
-            cut = self._top - chdtri(1, 1 - level) / 2
-            return _limits(curve, curve.sd, cut, curve.stride, curve.ceiling)
+            curves = _Curves(self._fit, self.key, tick)
+
+            def sampled(sd: float) -> float:
+                shift = np.interp(sd**2, table.sd**2, table.corrected - table.laplace)
+                return curves.laplace(sd) + float(shift)
+
+            curve = curves.laplace if not corrected else curves.exact if exact else sampled
+            sd, height = curves.peak(curve) if corrected else (curves.sd, curves.top.integrated)
+            low, high = curves.limits(curve, sd, height - drop)
+        curves.warn()
+        if curve is sampled and not table.sd.min() <= low <= high <= table.sd.max():
+            raise InputError(
+                f"The corrected interval, roughly {low:.3g} to {high:.3g}, reaches beyond the "
+                "grid. Make the profile with a wider one."
+            )
+        return low, high
 
     def plot(self, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
-        """Draw the curve above the null log-likelihood, with the line that cuts the interval."""
+        """Draw the curves above the null log-likelihood, with the line that cuts the interval."""
         check_level(level)
-        ax, table, null = axes(ax), self._table, self._fit.loglik.null
+        ax, table, null = axes(ax), self._table.sort_values("sd"), self._fit.loglik.null
         ax.plot(table.sd, table.laplace - null, "o-", color=BLUE, ms=4, label="Laplace")
+        if self.method:
+            good, bad = table.where(table.reliable), table[~table.reliable]
+            bars = 2 * good["std"] if self.method != "quadrature" else None
+            label = f"Corrected ({self.method}{', ±2 s.e.' * (bars is not None)})"
+            ax.errorbar(
+                good.sd, good.corrected - null, bars, fmt="s-", color=ORANGE, ms=4, label=label
+            )
+            if len(bad):
+                ax.plot(bad.sd, bad.corrected - null, "x", color=ORANGE, label="Not reliable")
         cut = self._top - null - chdtri(1, 1 - level) / 2
-        ax.axhline(cut, color=GREY, ls="--", lw=1, label=f"{100 * level:g}% limit")
+        name = "Laplace" if self._fit.integration == "laplace" else "corrected"
+        ax.axhline(
+            cut, color=GREY, ls="--", lw=1, label=f"Cut for the {100 * level:g}% {name} interval"
+        )
         ax.set(
             xlabel=f"Standard deviation of {plain(self.key)}",
             ylabel="Integrated log-likelihood minus null",
@@ -118,26 +189,61 @@ class Profile(Displayed):
         return ax
 
     def _blocks(self) -> list[str | Table]:
-        table = self._table.dropna(axis=1, how="all")
-        formats = {"laplace": ".3f", "corrected": ".3f", "std": ".3f"}
-        return [f"Profile likelihood for {self.key!r}", Table(table, "", formats, index=False)]
-
-
-def profile(fit: CoxmeFit, key: str | None, grid: Any, correct: bool, seed: Seed) -> Profile:
-    """The work behind `CoxmeFit.profile`."""
-    keys = [k for term in fit._model.layout.terms for k in term.keys[: term.variances]]
-    key = keys[0] if key is None and len(keys) == 1 else key
-    if key is None or key not in keys:
-        raise InputError(f"key={key!r} is not a variance of this model. {suggest(key, keys)}")
-    with progress_bar(None, "Profiling") as tick:
-        curve = _Curve(fit, key, tick)
-        if grid is None:
-            low, high = _limits(
-                curve, curve.sd, curve.top.integrated - 4, curve.stride, curve.ceiling, 0.05
-            )
-            grid = np.linspace(low, min(high, curve.ceiling), 15)
-        grid = check_numbers("grid", grid, low=0)
-        table = pd.DataFrame(
-            {"sd": grid, "laplace": [curve(sd) for sd in grid], "corrected": np.nan, "std": np.nan}
+        table = self._table if self.method else self._table[["sd", "laplace"]]
+        title = f"Profile likelihood for {self.key!r}" + f" (correction: {self.method})" * bool(
+            self.method
         )
-    return Profile(key, fit, table, curve.top.integrated)
+        formats = dict.fromkeys(["laplace", "corrected", "std"], ".3f")
+        return [title, Table(table, formats=formats, index=False)]
+
+
+# %% ../../nbs/api/cox/profile.ipynb #44277e58
+def _row(
+    curves: _Curves, sd: float, method: Method | None, rng: np.random.Generator
+) -> tuple[Any, ...]:
+    point = curves.point(sd)
+    if method is None:
+        return sd, point.integrated, np.nan, np.nan, False
+    if curves.fit.integration == "quadrature":
+        climb = Climb(curves.model, point, {curves.key: sd**2}, curves.tick)
+        found = method(curves.model, climb.estimate().point, rng, show=False)
+    else:
+        found = method(curves.model, point, rng, show=False)
+    return sd, point.integrated, found.laplace + found.correction, found.std, found.reliable
+
+
+def profile(
+    fit: CoxmeFit, key: str, grid: Any, correct: bool, name: str | None, n: int | None, seed: Seed
+) -> Profile:
+    """The work behind `CoxmeFit.profile`."""
+    rng, grid = (
+        generator(seed),
+        None if grid is None else check_numbers("grid", grid, low=0, high=1e50),
+    )
+    with progress_bar(None, "Finding the range") as tick:
+        curves = _Curves(fit, key, tick)
+        if name is None and correct:
+            exact = (
+                is_one_intercept(curves.model) and not quadrature(curves.model, curves.top).doubt
+            )
+            name = "quadrature" if exact else "annealed"
+        method = checked_method(curves.model, str(name), n) if correct else None
+        grid = curves.grid(correct and name == "quadrature") if grid is None else grid
+        top = curves.top.integrated
+        if fit.integration == "quadrature":
+            top = curves.peak(curves.exact)[1] if fit._fixed else fit.loglik.integrated
+    rows, curves.tick = [], lambda: None
+    with progress_bar(len(grid), "Profiling") as tick:
+        for sd in grid:
+            rows.append(_row(curves, sd, method, rng))
+            tick()
+    table = pd.DataFrame(rows, columns=["sd", "laplace", "corrected", "std", "reliable"])
+    curves.warn()
+    if method and not table.reliable.all():
+        remedy = "Raise n, or narrow the grid." if name == "annealed" else "Use method='annealed'."
+        warn(
+            f"The correction is not reliable at {(~table.reliable).sum()} of the {len(table)} "
+            f"points: see the table. {remedy}",
+            ApproximationWarning,
+        )
+    return Profile(key, method.name if method else None, fit, table, top)
