@@ -64,6 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--weights", metavar="COLUMN", help="case weights")
     add("--cluster", metavar="COLUMN", help="groups for robust errors, in a plain model")
     add("--vfixed", metavar="KEY=VALUE", action="append", help="hold a variance fixed; may repeat")
+    add("--integration", choices=["laplace", "quadrature"], help="how to integrate random effects")
     add("--rcoef", action="store_true", help="show the penalized coefficients too")
     reading = fit.add_argument_group("reading a file", "The last four may be repeated.")
     for name, settings in _READING.items():
@@ -145,9 +146,10 @@ def _fit(args: argparse.Namespace) -> str:
     if read_formula(args.formula, list(data.columns)).random:
         if args.cluster is not None:
             raise InputError("--cluster is for a model without random terms. Use one or the other.")
+        options["integration"] = args.integration or "laplace"
         fit = coxnb.coxme(args.formula, data, vfixed=_variances(args.vfixed), **options)
-    elif args.vfixed or args.rcoef:
-        flag = "--vfixed" if args.vfixed else "--rcoef"
+    elif args.vfixed or args.rcoef or args.integration:
+        flag = "--vfixed" if args.vfixed else "--rcoef" if args.rcoef else "--integration"
         raise InputError(f"{flag} needs a random term in the formula, such as (1|centre).")
     else:
         fit = coxnb.coxph(args.formula, data, cluster=args.cluster, **options)

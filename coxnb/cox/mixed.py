@@ -24,6 +24,8 @@ from ..engine.laplace import Estimate, MixedModel
 from ..engine.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from coxnb.common.replication import Seed
     from coxnb.cox.profile import Profile
     from coxnb.cox.refinement import Refinement
@@ -153,6 +155,23 @@ class CoxmeFit(CoxFit):
         if key is not None:
             raise InputError(f"There are no random effects for {key!r}. {suggest(key, keys)}")
         return pd.concat(tables, ignore_index=True)
+
+    def median_hazard_ratio(self, key: str | None = None) -> float:
+        """The median ratio of the higher hazard to the lower, between two groups drawn at random.
+
+        `key` names a random intercept, and may be left out if there is only one.
+        """
+        from coxnb.cox.frailties import median_hazard_ratio
+
+        return median_hazard_ratio(self, key)
+
+    def plot_ranef(
+        self, key: str | None = None, *, ax: "Axes | None" = None, level: float = 0.95
+    ) -> "Axes":
+        """Draw the predicted random effects of one key in rank order, with their intervals."""
+        from coxnb.cox.frailties import plot_ranef
+
+        return plot_ranef(self, key, ax=ax, level=level)
 
     def refit(self, *, vfixed: Mapping[str, float] | float | None = None) -> "CoxmeFit":
         """The same model with other variances held fixed, started from this fit.
