@@ -223,6 +223,7 @@ def test_doubts_are_errors_that_an_option_settles(text, message, options, expect
         ("x,y\n1.1,1\n1.10,2", "same number", {"text": ["x"]}, ["1.1", "1.10"]),
         ("x,y\n1E2,1\n100,2", "same number", {"text": ["x"]}, ["1E2", "100"]),
         ("x,y\nAa,1\nAA,2", "so alike", {"text": ["x"]}, ["Aa", "AA"]),
+        ("x,y\nA's,1\nA\u2019s,2", "so alike", {"text": ["x"]}, ["A's", "A\u2019s"]),
         ("x,y\nEU,1\nNA,2", "read as missing", {"missing": []}, ["EU", "NA"]),
         ("x,y\n03/04/2021,1", "day or the month", {"text": "x"}, ["03/04/2021"]),
         ("x,y\nPart,1\nTotal,2", r"line 3 \('Total'\)", {"header": 1}, ["Part", "Total"]),

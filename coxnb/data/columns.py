@@ -181,7 +181,11 @@ def as_dates(column: Column) -> pd.Series | None:
     return None
 
 
-# %% ../../nbs/api/data/columns.ipynb #89408ea2
+# %% ../../nbs/api/data/columns.ipynb #fea350f2
+# What was typed, where a word processor has put curly quotes and dashes.
+_TYPED = str.maketrans("\u2018\u2019\u201c\u201d\u2010\u2013\u2014\u2212", "''\"\"----")
+
+
 def as_labels(column: Column, missing: Collection[str] | None) -> pd.Series:
     """The column as text. `missing`, if given, replaces the usual marks."""
     kept = column.present
@@ -209,7 +213,8 @@ def doubt_labels(column: Column, decimal: str, missing: Collection[str] | None) 
             )
     seen: dict[str, str] = {}
     for label in labels:
-        key = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
+        plain = label if label.isascii() else unicodedata.normalize("NFKC", label).translate(_TYPED)
+        key = " ".join(plain.casefold().rstrip(".").split())
         if (first := seen.setdefault(key, label)) != label:
             pair = column.example((column.texts == first) | (column.texts == label))
             warn(f"Column {name!r} has labels so alike that they may be one: {pair}. {if_meant}")

@@ -32,9 +32,14 @@ class _Weights(dict[int, str]):
 
 def dictionary_order(labels: Sequence[str]) -> Ints:
     """The positions of the labels, from the first in a dictionary to the last."""
-    weights = _Weights()
-    plain = pd.Index([label.translate(weights) for label in labels])
-    if plain.is_unique:
-        return np.asarray(plain.argsort())
-    keys = [(p, v.casefold(), v.swapcase(), v) for p, v in zip(plain.tolist(), labels, strict=True)]
+    weights = _Weights({0: "\0"})
+    plain = "\0".join(labels).translate(weights).split("\0")  # Far faster than one at a time.
+    if len(plain) != len(labels):
+        plain = [label.translate(weights) for label in labels]
+    index = pd.Index(plain)
+    order = np.asarray(index.argsort())
+    ordered = index.array[order]
+    if not np.any(ordered[1:] == ordered[:-1]):
+        return order
+    keys = [(p, v.casefold(), v.swapcase(), v) for p, v in zip(plain, labels, strict=True)]
     return np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
