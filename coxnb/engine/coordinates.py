@@ -58,6 +58,9 @@ class VarianceChart:
     def rests(self, x: Floats) -> Floats:
         return np.zeros_like(x)
 
+    def turn(self, x: Floats) -> Floats:
+        return x
+
 
 # %% ../../nbs/api/engine/coordinates.ipynb #096ea544
 class CholeskyChart(VarianceChart):
@@ -97,10 +100,13 @@ class CholeskyChart(VarianceChart):
         correlations = (rows @ rows.T)[np.triu_indices(self.k, 1)]
         return np.concatenate([sd**2, _tidy(correlations)])
 
-    def theta(self, x: Floats) -> Floats:
+    def _lower(self, x: Floats) -> Floats:
         lower = np.zeros((self.k, self.k))
         lower[np.tril_indices(self.k)] = np.append(np.sinh(x[:-1]), np.sqrt(np.expm1(x[-1])))
-        return self._describe(self.from_unit @ lower)
+        return lower
+
+    def theta(self, x: Floats) -> Floats:
+        return self._describe(self.from_unit @ self._lower(x))
 
     def locate(self, theta: Floats) -> Floats:
         scaled = self.to_unit * np.sqrt(theta[: self.k])
@@ -108,6 +114,11 @@ class CholeskyChart(VarianceChart):
         covariance += (1e-3 + 1e-12 * covariance.max()) * np.eye(self.k)  # start off the boundary
         entries = np.linalg.cholesky(covariance)[np.tril_indices(self.k)]
         return np.append(np.arcsinh(entries[:-1]), np.log1p(entries[-1] ** 2))
+
+    def turn(self, x: Floats) -> Floats:
+        theta, axes = self.theta(x), np.linalg.svd(self._lower(x))[0]
+        self.to_unit, self.from_unit = axes.T @ self.to_unit, self.from_unit @ axes
+        return np.clip(self.locate(theta), self.lower, self.upper)
 
 
 def _tidy(correlations: Floats) -> Floats:

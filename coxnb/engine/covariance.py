@@ -13,6 +13,7 @@ from scipy import sparse
 from ..common.arrays import Floats, Ints
 from ..common.errors import InputError, listing
 from ..common.memory import require_memory
+from ..common.threads import one_thread
 from .blocks import Matrix, Partition, join
 
 
@@ -110,6 +111,7 @@ def _check_semidefinite(stack: Floats, members: Ints, labels: Sequence[object], 
 class Known:
     """Effects whose covariance is a weighted sum of given matrices, one variance for each."""
 
+    @one_thread()
     def __init__(
         self,
         design: sparse.csr_array,

@@ -21,6 +21,7 @@ import numpy as np
 
 from ..common.arrays import Bools, Floats
 from ..common.errors import InputError, listing
+from ..common.threads import one_thread
 from .likelihood import Likelihood, score_residuals
 from .risk import RiskSets
 from .sums import sum_by_code
@@ -107,6 +108,7 @@ class CoxSolution:
         return (score_residuals(self.likelihood, self.x) * self.scale) @ self.vcov
 
 
+@one_thread()
 def fit_cox(
     sets: RiskSets, x: Floats, names: Sequence[str], offset: Floats | None = None
 ) -> CoxSolution:

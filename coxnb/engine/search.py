@@ -117,12 +117,12 @@ def _bounded_step(
 
 
 def maximise_many(
-    f: Callable[[Floats], float], x: Floats, lower: Floats, upper: Floats
+    f: Callable[[Floats], float], x: Floats, lower: Floats, upper: Floats, steps: int = 12
 ) -> tuple[Floats, bool]:
-    """The maximum of `f` within bounds, and whether the search converged."""
+    """The maximum of `f` within bounds, and whether it was reached in that many steps."""
     value, radius, kept = f(x), 1.0, None
     step = gradient = np.zeros_like(x)
-    for _ in range(100):
+    for _ in range(steps):
         with np.errstate(invalid="ignore"):
             before, (gradient, bend) = gradient, _derivatives(f, x, value, upper, kept)
         if not (np.isfinite(bend).all() and np.isfinite(gradient).all()):

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common.arrays import Floats
+from ..common.threads import one_thread
 from .laplace import Point
 from .newton import invert
 
@@ -24,6 +25,7 @@ class Uncertainty:
     edf: float
 
 
+@one_thread()
 def uncertainty(point: Point) -> Uncertainty:
     """Invert as much of the joint Hessian as the printed fit needs."""
     problem = point.mode.problem
