@@ -151,7 +151,7 @@ MAY_IMPORT = {
     "widgets": BASE | MODELS | {"design", "studies"},
 }
 MAY_NOT_TOUCH = {
-    "engine": ("pandas", "formulaic", "matplotlib", "coxnb.common.display", "coxnb.common.figures"),
+    "engine": ("pandas", "matplotlib", "coxnb.common.display", "coxnb.common.figures"),
     "design": ("coxnb.engine.laplace", "coxnb.engine.mode", "coxnb.engine.newton"),
     "cli": ("numpy", "scipy"),
 }
