@@ -121,6 +121,10 @@ def test_the_same_rows_may_be_reordered_or_renumbered():
         (lambda: [usual("1"), fit("trt", TRIAL.assign(status=1))], "different events"),
         (lambda: [usual("1"), usual("trt", ties="breslow")], "ties='breslow' and ties='efron'"),
         (lambda: [usual("(1|centre)"), usual("trt + (1|centre)", hessian="coxme")], "hessian="),
+        (
+            lambda: [usual("(1|centre)"), usual("trt + (1|centre)", integration="quadrature")],
+            "integration='laplace' and integration='quadrature'",
+        ),
         (lambda: [usual("1"), usual("trt + cluster(centre)")], "robust"),
     ],
 )
@@ -128,6 +132,12 @@ def test_anova_refuses_what_it_cannot_compare(make, message):
     fits = make()
     with pytest.raises(InputError, match=message):
         anova(*fits)
+
+
+def test_a_fit_by_quadrature_can_be_compared_with_a_plain_one():
+    small, large = usual("trt"), usual("trt + (1|centre)", integration="quadrature")
+    gain = 2 * (large.loglik.integrated - small.loglik.fitted)
+    assert anova(small, large).statistic == pytest.approx(gain)
 
 
 def test_an_offset_is_nested_in_its_coefficient():

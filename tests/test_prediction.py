@@ -235,14 +235,15 @@ def test_errors_on_a_budget_are_close_to_the_exact_ones(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("centres", "patients", "sd", "slope_sd", "random"),
-    [(3000, 2, 1.2, 0, "(1|centre)"), (1000, 10, 0.6, 0.8, "(1 + trt|centre)")],
+    ("centres", "patients", "slope_sd", "integration"),
+    [(3000, 2, 0, "laplace"), (3000, 2, 0, "quadrature"), (1000, 10, 0.8, "laplace")],
 )
-def test_marginal_curves_match_people_from_new_centres(centres, patients, sd, slope_sd, random):
-    truth = {"centre_sd": sd, "interaction_sd": slope_sd}
+def test_marginal_curves_match_people_from_new_centres(centres, patients, slope_sd, integration):
+    truth = {"centre_sd": 0.6 if slope_sd else 1.2, "interaction_sd": slope_sd}
     trial = coxnb.simulate.trial(centres=centres, patients=patients, seed=1, **truth)
     others = coxnb.simulate.trial(centres=100_000, patients=2, censored=0, seed=2, **truth)
-    fit, times = coxme(f"Surv(time, status) ~ trt + {random}", trial), [0.1, 0.5, 1, 2]
+    random, times = "(1 + trt|centre)" if slope_sd else "(1|centre)", [0.1, 0.5, 1, 2]
+    fit = coxme(f"Surv(time, status) ~ trt + {random}", trial, integration=integration)
     alive = np.array([(others.time > t).groupby(others.trt).mean() for t in times])
     curves = fit.survival_curves({"trt": [0, 1]}, times=times, level=0.999)
     np.testing.assert_allclose(curves.survival, alive, atol=0.025)

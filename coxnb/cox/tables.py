@@ -82,7 +82,7 @@ def _ticks(low: float, high: float) -> list[float]:
     if len(ticks) < 3:
         from matplotlib.ticker import MaxNLocator
 
-        ticks = np.array(MaxNLocator(5).tick_values(low, high))
+        ticks = np.array(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high))
     return [float(tick) for tick in ticks if low <= tick <= high]
 
 

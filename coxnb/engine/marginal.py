@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..common.arrays import Floats
+from ..common.errors import ConvergenceWarning, warn
 from .blocks import Matrix
 from .elimination import factor_sparse_part
 from .laplace import MixedModel, Point
@@ -74,4 +75,10 @@ def mean_effects(model: MixedModel, point: Point, fixed: Floats) -> tuple[Floats
         if (np.abs(change) < 1e-3 * (1 + v)).all():
             break
         v = v + change / (1 + v / (4 + v))
+    else:
+        warn(
+            "The baseline hazard for marginal curves did not converge, so they may be inaccurate. "
+            "Compare them with the curves of a coxph fit.",
+            ConvergenceWarning,
+        )
     return b, found.likelihood
