@@ -18,5 +18,6 @@ def progress_bar(
     """Yield a function to call after each step, or with a number of steps."""
     from tqdm import tqdm
 
-    with tqdm(total=total, desc=label, delay=QUIET_SECONDS, leave=False, disable=not show) as bar:
+    hidden = {} if show else {"disable": True}  # left unsaid, tqdm's own setting decides
+    with tqdm(total=total, desc=label, delay=QUIET_SECONDS, leave=False, **hidden) as bar:
         yield bar.update
