@@ -32,6 +32,8 @@ from coxnb.widgets import *
 cgd = coxnb.datasets.load("cgd")
 variance_explorer(coxnb.coxme({MODEL + " + (1|center)"!r}, cgd))
 """,
+    f"laplace_explorer(coxnb.coxme({MODEL!r}, cgd))",
+    "design_explorer()",
     "stable_explorer()",
     "agreement_explorer()",
 ]

@@ -87,6 +87,51 @@ def test_sliders_suit_the_scale_of_a_variance_of_zero():
     assert upper < explorer.controls["grams|1"].max < 30 * upper
 
 
+def test_the_laplace_explorer_shows_what_refine_and_check_laplace_give(cgd):
+    explorer = widgets.laplace_explorer(cgd, seed=5)
+    assert explorer.fit.theta["id"] == pytest.approx(cgd.theta["id"], rel=1e-12)
+    assert explorer.numbers["Verdict"] == "adequate"
+
+    explorer.move(sd=0.5, draws=200, df=10)
+    fit = cgd.refit(vfixed=0.25)
+    found = fit.refine(n=200, df=10, seed=5)
+    assert explorer.numbers["Error by control"] == f"{found.correction:+.2f} (se {found.std:.2f})"
+    assert explorer.numbers["True error"] == f"{fit.check_laplace().correction:+.3f}"
+    assert explorer.numbers["Verdict"] == "excellent"
+
+    explorer.move(method="direct", sd=1.5)
+    before = pictures(explorer)
+    explorer.move(effect=2)  # Only the slice changes, and the sampler's warning stays.
+    changed = [new != old for new, old in zip(pictures(explorer), before, strict=True)]
+    assert changed == [True, False, False] and "not reliable" in explorer.message
+    assert explorer.numbers["Is that reliable?"] == "no" and explorer.numbers["Verdict"] == "poor"
+
+    explorer.move(method="quadrature", sd=0)
+    assert explorer.numbers["Error by quadrature"] == "+0.000" and not explorer.message
+    assert explorer.controls["draws"].disabled and explorer.controls["df"].disabled
+
+
+def test_the_laplace_explorer_with_several_terms(trial):
+    fit = coxnb.coxme(SLOPES, trial)
+    explorer = widgets.laplace_explorer(fit)
+    assert "quadrature" not in dict(explorer.controls["method"].options)
+    explorer.move(term="trt|centre", sd=0.2, method="annealed")
+    assert np.allclose(explorer.fit.theta, [fit.theta.iloc[0], 0.04, fit.theta.iloc[2]])
+    assert explorer.numbers["Verdict"] == "excellent" and not explorer.message
+    assert explorer.controls["draws"].value == 100
+
+
+def test_the_approximation_breaks_with_many_small_groups():
+    explorer = widgets.design_explorer()
+    explorer.move(groups=200, events=1)
+    assert (explorer.fit.n_events, explorer.data.centre.nunique()) == (200, 200)
+    exact = coxnb.coxme(explorer.fit.formula, explorer.data, integration="quadrature")
+    assert explorer.numbers["By the true IPL"] == f"{exact.theta.item():.2f}"
+    assert explorer.numbers["Verdict"] == "poor"
+    explorer.move(groups=10, events=20)
+    assert explorer.numbers["Verdict"] == "excellent" and not explorer.message
+
+
 def test_an_error_is_a_message_and_the_next_move_recovers():
     explorer = widgets.stable_explorer()
     good = explorer.fit
@@ -171,6 +216,7 @@ def test_bad_arguments_are_refused(cgd):
     explorer = Counter()
     for call, words in [
         (lambda: widgets.variance_explorer(plain), "result of coxnb.coxme"),
+        (lambda: widgets.laplace_explorer("cgd"), "not a str"),
         (lambda: widgets.stable_explorer(seed=-1), "seed=-1"),
         (lambda: widgets.agreement_explorer(subject="id"), "no table was given"),
         (lambda: widgets.agreement_explorer({"a": [1, 2, 3]}), "Two or more"),

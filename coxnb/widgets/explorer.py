@@ -95,7 +95,7 @@ def _box(content: str, style: str, role: str = "group") -> str:
 
 def _tiles(numbers: Mapping[str, str]) -> str:
     tiles = "".join(
-        '<div style="flex: 1 1 0; min-width: 125px; padding: 5px 10px; border-radius: 4px; '
+        '<div style="flex: 1 1 0; min-width: 150px; padding: 5px 10px; border-radius: 4px; '
         f'background: #8881"><div style="font-size: 12px; opacity: 0.8">{html_text(name)}</div>'
         f'<div class="coxnb-number" style="font-size: 19px; white-space: nowrap">'
         f"{html_text(value)}</div></div>"
@@ -145,6 +145,7 @@ class Explorer(ipw.VBox):
         self._status, self._tiles, self._words = ipw.HTML(), ipw.HTML(), ipw.HTML()
         self._seconds: deque[float] = deque(maxlen=3)
         self._sent: deque[tuple[str, Any]] = deque(maxlen=20)
+        self._calls: dict[str, tuple[Any, Any, list[warnings.WarningMessage]]] = {}
         self._drawn = 0.0
         self._lock, self._quiet = threading.RLock(), False  # JupyterLab calls from a second thread
         heading = ipw.HTML(_box(f"<b>{html_text(title)}</b>", "font-size: 15px; padding: 4px 0"))
@@ -191,6 +192,17 @@ class Explorer(ipw.VBox):
     def _draw(self) -> None:
         """Compute, draw the panels, and set `fit`, `numbers` and `_caption`."""
         raise NotImplementedError
+
+    def _remember(self, method: Any, /, **options: Any) -> Any:
+        """Call a fit's method, unless that was its last call. Either way, repeat its warnings."""
+        name, call = method.__name__, (method, options)
+        if name not in self._calls or self._calls[name][0] != call:
+            with warnings.catch_warnings(record=True) as caught:
+                self._calls[name] = call, method(**options), caught
+        _, result, caught = self._calls[name]
+        for warning in caught:
+            warnings.warn(warning.message, stacklevel=1)
+        return result
 
     def _on_change(self, name: str, change: Any) -> None:
         with self._lock:
@@ -272,7 +284,7 @@ def _still(explorer: Explorer) -> str:
     settings = "; ".join(
         f"{control.description}: {format(control.value, 'g' if hasattr(control, 'step') else '')}"
         for control in explorer.controls.values()
-        if not isinstance(control, ipw.Checkbox)
+        if not isinstance(control, ipw.Checkbox) and control.layout.display != "none"
     )
     pictures = "".join(
         f'<img alt="{escape(panel.title)}" style="width: 33%; min-width: 200px" '
