@@ -11,7 +11,7 @@ LESSONS = workshop.lessons()
 
 
 def test_there_is_a_lesson_for_each_explorer():
-    kinds = ["variance", "stable", "agreement"]
+    kinds = ["variance", "laplace", "design", "stable", "agreement"]
     for kind, lesson in zip(kinds, LESSONS, strict=True):
         assert f"{kind}_explorer(" in lesson.read_text(encoding="utf-8")
 
