@@ -57,14 +57,14 @@ class Climb:
             maximise_many(self, x, self.lower, self.upper) if len(x) else (x, True)
         )
         self.beta, self.theta = self._parameters(self.x)
-        self.integral = self._integral(self.x)
+        self.integral = self._integral(self.x, judge=True)
 
     def _parameters(self, x: Floats) -> tuple[Floats, Floats]:
         return self.start.mode.beta + self.axes @ x[: self.p], self.chart.theta(x[self.p :])
 
-    def _integral(self, x: Floats) -> Integral:
+    def _integral(self, x: Floats, judge: bool = False) -> Integral:
         beta, theta = self._parameters(x)
-        integral = self.quadrature.at(beta, theta[0], self.best.offsets)
+        integral = self.quadrature.at(beta, theta[0], self.best.offsets, judge)
         if integral.value > self.best.value:
             self.best = integral
         self.rows.append([theta[0], integral.value, integral.iterations])

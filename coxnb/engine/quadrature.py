@@ -12,9 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from ..common.arrays import Floats
+from .blocks import Matrix
 from .covariance import Independent
 from .groups import integrate_groups
-from .hessian import Route
+from .hessian import KrylovHessian, Route
 from .krylov import conjugate_gradients
 from .laplace import MixedModel, Point
 from .likelihood import Likelihood
@@ -73,8 +74,8 @@ def _find_mode(at: Callable[[Floats], _State], a: Floats) -> tuple[_State, int]:
     return state, MAX_ITERATIONS
 
 
-# %% ../../nbs/api/engine/quadrature.ipynb #72124192
-def _error_scale(state: _State) -> float:
+# %% ../../nbs/api/engine/quadrature.ipynb #897c1e4c
+def _sparse_sets(state: _State) -> float:
     pattern, sets, bt = state.smooth.pattern, state.likelihood.sets, state.smooth.bt
     if bt is None:  # hazards of extreme range: each share is at most 1, which gives a bound
         variation = state.likelihood.means(np.minimum(state.spread, 1e3)[pattern.layout.z.indices])
@@ -84,6 +85,18 @@ def _error_scale(state: _State) -> float:
         squares = sets.runs.backward(np.bincount(pattern.point, jumps, sets.points).astype(float))
         variation = (sets.mix @ np.sqrt(np.abs(squares)) / state.likelihood.denominators) ** 2
     return float(sets.mass @ variation**2)
+
+
+def _separation(state: _State, root: Matrix, gram: Matrix) -> float:
+    rough = KrylovHessian(state.smooth, root, gram, 1.0, range(10, 10))
+    values, vectors = rough.run.eigenpairs(rough.labels)
+    shifts = rough.factor.effects.apply(vectors * np.sqrt(values / (1 - values))[rough.labels])
+    total = 0.0
+    for shift in shifts.T[values.max(axis=0) > 0.1]:
+        f = shift[state.smooth.pattern.layout.z.indices]
+        m1, m2, m3, m4 = state.likelihood.means(np.cumprod(np.tile(f, (4, 1)), axis=0).T).T
+        total += state.likelihood.sets.mass @ (m4 - 4 * m3 * m1 + 6 * m2 * m1**2 - 3 * m1**4)
+    return abs(float(total)) / 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,8 +117,11 @@ class Quadrature:
         self.model = model
         self.route = Route(model.pattern) if model.route.name == "coxme" else copy(model.route)
 
-    def at(self, beta: Floats, variance: float, start: Floats) -> Integral:
-        """Evaluate for coefficients of the standardised columns, from a guess at the offsets."""
+    def at(self, beta: Floats, variance: float, start: Floats, judge: bool = True) -> Integral:
+        """Evaluate for coefficients of the standardised columns, from a guess at the offsets.
+
+        Without `judge`, the error is not worked out.
+        """
         model = self.model
         fixed = model.cox.x @ beta + (0 if model.offset is None else model.offset)
         if variance < 1e-30:
@@ -113,9 +129,14 @@ class Quadrature:
         state, steps = _find_mode(lambda a: _State(model, fixed, variance, a), start)
         prior = state.spread / state.groups.kept
         root = sparse.diags_array(np.sqrt(prior), format="csr")
-        hessian = self.route(state.smooth, root, sparse.diags_array(state.expected, format="csr"))
+        gram = sparse.diags_array(state.expected, format="csr")
+        hessian = self.route(state.smooth, root, gram)
         logdet = hessian.logdet - np.log1p(prior * state.expected).sum()
-        error = _error_scale(state) + hessian.error
+        error = (
+            _sparse_sets(state) + _separation(state, root, gram) + hessian.error
+            if judge
+            else np.nan
+        )
         value, offsets = float(state.value - logdet / 2), state.a + state.residual
         return Integral(value, error, steps < MAX_ITERATIONS, steps, offsets)
 
@@ -125,8 +146,8 @@ def integral_doubt(integral: Integral, correction: float) -> str:
     """Why a value cannot be trusted, if its error may matter beside the `correction` it makes."""
     if not integral.converged or not np.isfinite(integral.value):
         return "the search for the baseline hazard did not converge"
-    if integral.error > max(0.1, 0.02 * abs(correction)):
-        return f"its own error may be {integral.error:.2g}, as the risk sets hold few groups"
+    if not integral.error <= max(0.1, 0.02 * abs(correction)):
+        return f"its own error may be {integral.error:.2g}, as few groups are at risk together"
     return ""
 
 
