@@ -54,7 +54,7 @@ def _refine(fit, method: str, rng: np.random.Generator) -> tuple[float, float, b
 def samplers(args: argparse.Namespace) -> list[dict[str, str]]:
     """How often each sampler trusts itself, and how often it is then right."""
     models = json.loads((REFERENCE / "coxme.json").read_text())["models"]
-    truths, rows = json.loads((REFERENCE / "true_ipl.json").read_text()), []
+    truths, rows = json.loads((REFERENCE / "true_ipl.json").read_text())["models"], []
     for name, i in [("cgd", 0), ("cgd", 1), ("cgd", 2), ("retinopathy", 0), ("colon", 1)]:
         known = truths[name][i]
         fit = coxnb.coxme(

@@ -57,6 +57,12 @@ def test_options_reach_the_model(fit, rats):
         assert fit("rats", MIXED, "--vfixed", setting)["theta"] == {"litter": pytest.approx(0.25)}
 
 
+def test_integration(fit, rats):
+    result = fit("rats", MIXED, "--integration", "quadrature")
+    assert result["integration"] == "quadrature"
+    assert result["theta"] == coxnb.coxme(MIXED, rats, integration="quadrature").theta.to_dict()
+
+
 def test_rcoef(run, fit, rats):
     model = coxnb.coxme(MIXED, rats)
     assert run("fit", "rats", MIXED, "--rcoef")[1] == f"{model.report(rcoef=True)}\n"
@@ -109,6 +115,7 @@ def test_warnings_are_single_lines_and_json_stays_strict(run, tmp_path):
         (["fit", "rats", "Surv(time, status) ~ sx"], 1, "Did you mean"),
         (["fit", "rats", PLAIN, "--sep", ";"], 1, "--sep is for files"),
         (["fit", "rats", PLAIN, "--rcoef"], 1, "random term"),
+        (["fit", "rats", PLAIN, "--integration", "quadrature"], 1, "--integration needs"),
         (["fit", "rats", PLAIN, "--vfixed", "1"], 1, "random term"),
         (["fit", "rats", MIXED, "--cluster", "litter"], 1, "--cluster"),
         (["fit", "rats", MIXED, "--vfixed", "litter"], 1, "KEY=NUMBER"),

@@ -24,6 +24,7 @@ from .mixed import CoxmeFit, MixedLogLik, boundary_keys
 from .refinement import require_one_intercept
 from .terms import parameter_values, structures
 from ..design.build import Design, build_design
+from ..engine.groups import MOST_VARIANCE
 from ..engine.laplace import Estimate, MixedModel, Point, estimate
 from ..engine.maximum import Climb
 from ..engine.quadrature import Integral, integral_doubt, is_one_intercept
@@ -97,6 +98,8 @@ def fit_model(
     integration: str = "laplace",
 ) -> CoxmeFit:
     """Estimate the variances that are not `fixed`. `inherited` are the doubts of the Cox fit."""
+    if integration == "quadrature" and max(fixed.values(), default=0) > MOST_VARIANCE:
+        raise InputError(f"integration='quadrature' needs a vfixed of at most {MOST_VARIANCE:g}.")
     with progress_bar(None, "Fitting") as tick:
         found = estimate(model, fixed, initial, near, tick)
         if integration == "quadrature":

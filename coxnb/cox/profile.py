@@ -30,6 +30,7 @@ from ..common.replication import Seed, check_numbers, generator
 from .mixed import CoxmeFit
 from .refinement import Method, checked_method
 from ..engine.coordinates import moment_guess
+from ..engine.groups import MOST_VARIANCE
 from ..engine.laplace import Point, estimate
 from ..engine.maximum import Climb
 from ..engine.quadrature import is_one_intercept, quadrature
@@ -51,12 +52,16 @@ class _Curves:
         term = next(term for term in self.model.layout.terms if key in term.keys)
         moments = moment_guess(term, term.keys.index(key), self.model.cox.likelihood)
         _, self.unit, self.ceiling, self.groups = moments
+        if is_one_intercept(self.model):
+            self.ceiling = min(self.ceiling, 0.99 * MOST_VARIANCE)
+        self.seen = {self.sd: self.top.theta}
         self.unconverged: list[str] = []
 
     def point(self, sd: float) -> Point:
-        start = {k: v for k, v in zip(self.model.keys, self.top.theta, strict=True) if v}
+        theta = self.seen[min(self.seen, key=lambda other: abs(other - sd))]
+        start = {key: value for key, value in zip(self.model.keys, theta, strict=True) if value}
         found = estimate(self.model, self.fixed | {self.key: sd**2}, start, self.last, self.tick)
-        self.last = found.point
+        self.last, self.seen[sd] = found.point, found.point.theta
         self.unconverged += [f"{sd:.3g}"] * (not found.converged)
         return self.last
 
@@ -232,6 +237,7 @@ def profile(
         top = curves.top.integrated
         if fit.integration == "quadrature":
             top = curves.peak(curves.exact)[1] if fit._fixed else fit.loglik.integrated
+            check_numbers("grid", grid, low=0, high=np.sqrt(MOST_VARIANCE))
     rows, curves.tick = [], lambda: None
     with progress_bar(len(grid), "Profiling") as tick:
         for sd in grid:

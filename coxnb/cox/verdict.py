@@ -64,7 +64,7 @@ def _tilted_maximum(
         return model.at(theta, point)
 
     start, strides = np.log1p(point.theta[places] / unit), np.minimum(0.5, np.sqrt(8 / groups))
-    n, seed = DRAWS["annealed"], rng.integers(2**63)
+    n, seed = 32 if found.diagnostics.spread < 0.1 else DRAWS["annealed"], rng.integers(2**63)
     schedule = Schedule(int(found.diagnostics.steps), found.diagnostics.step_size)
     with progress_bar((len(free) + 1) * n * schedule.steps, "Moving the variances") as tick:
         base, *ends = (

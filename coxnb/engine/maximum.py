@@ -13,6 +13,7 @@ import numpy as np
 
 from ..common.arrays import Floats
 from .coordinates import VarianceChart
+from .groups import MOST_VARIANCE
 from .laplace import Estimate, MixedModel, Point
 from .likelihood import Likelihood
 from .mode import Penalized, Quadratic
@@ -50,6 +51,7 @@ class Climb:
         self.axes = np.linalg.cholesky(cox.vcov * np.outer(cox.scale, cox.scale) * self.events)
         self.best = Integral(-np.inf, np.inf, False, 0, start.effects)
         self.rows: list[list[float]] = []
+        chart.upper = np.minimum(chart.upper, np.log1p(0.99 * MOST_VARIANCE / chart.unit))
         free = np.full(self.p, np.inf)
         self.lower, self.upper = np.append(-free, chart.lower), np.append(free, chart.upper)
         x: Floats = np.append(np.zeros(self.p), np.minimum(chart.locate(start.theta), chart.upper))

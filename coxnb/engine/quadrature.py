@@ -14,7 +14,7 @@ from scipy import sparse
 from ..common.arrays import Floats
 from .blocks import Matrix
 from .covariance import Independent
-from .groups import integrate_groups
+from .groups import LEAST_EXPOSURE, MOST_VARIANCE, integrate_groups
 from .hessian import KrylovHessian, Route
 from .krylov import conjugate_gradients
 from .laplace import MixedModel, Point
@@ -43,9 +43,11 @@ class _State:
             zt @ sets.observed,
             np.maximum(zt @ self.likelihood.expected, 1e-200),
         )
-        self.groups = groups = integrate_groups(events, np.log(self.expected) - a, variance)
+        log_exposure = np.log(self.expected) - a
+        self.groups = groups = integrate_groups(events, log_exposure, variance)
         self.value = self.likelihood.value + (groups.log_integral - events * a).sum() + events.sum()
         self.at_risk = self.expected > 1e-200
+        self.in_range = bool(log_exposure[self.at_risk].min() > LEAST_EXPOSURE)
         self.residual = np.where(self.at_risk, groups.log_mean - a, 0)
         self.spread = groups.spread * self.at_risk
 
@@ -126,6 +128,8 @@ class Quadrature:
         fixed = model.cox.x @ beta + (0 if model.offset is None else model.offset)
         if variance < 1e-30:
             return Integral(Likelihood(model.pattern.sets, fixed).value, 0.0, True, 0, 0 * start)
+        if variance > MOST_VARIANCE:
+            return Integral(np.nan, np.inf, False, 0, start)
         state, steps = _find_mode(lambda a: _State(model, fixed, variance, a), start)
         prior = state.spread / state.groups.kept
         root = sparse.diags_array(np.sqrt(prior), format="csr")
@@ -138,14 +142,14 @@ class Quadrature:
             else np.nan
         )
         value, offsets = float(state.value - logdet / 2), state.a + state.residual
-        return Integral(value, error, steps < MAX_ITERATIONS, steps, offsets)
+        return Integral(value, error, steps < MAX_ITERATIONS and state.in_range, steps, offsets)
 
 
 # %% ../../nbs/api/engine/quadrature.ipynb #4f5e7b8d
 def integral_doubt(integral: Integral, correction: float) -> str:
     """Why a value cannot be trusted, if its error may matter beside the `correction` it makes."""
     if not integral.converged or not np.isfinite(integral.value):
-        return "the search for the baseline hazard did not converge"
+        return "the baseline hazard could not be found, as the hazards span too wide a range"
     if not integral.error <= max(0.1, 0.02 * abs(correction)):
         return f"its own error may be {integral.error:.2g}, as few groups are at risk together"
     return ""

@@ -26,8 +26,8 @@ from .risk import RiskSets
 from .sums import sum_by_code
 from .weights import Correction, weigh
 
-# %% ../../nbs/api/engine/sampling.ipynb #6679080e
-CACHE, MOST = 2**17, 2**21  # numbers in one array of draws: the quickest size, and the limit
+# %% ../../nbs/api/engine/sampling.ipynb #fcd157b6
+CACHE, MOST = 2**16, 2**21  # numbers in one array of draws: the quickest size, and the limit
 
 
 def batches(n: int, height: int) -> Iterator[int]:
