@@ -27,6 +27,15 @@ def beside(column: str, digits: int = 3, published: int = 2) -> str:
     return f"{{{column}:.{digits}f}} ({{published_{column}:.{published}f}})"
 
 
+def against_r(replicates: int = 5000, **options) -> pd.DataFrame:
+    """Our run of each design that was simulated in R, with R's figures as the published ones."""
+    theirs = pd.read_csv(Path(__file__).parents[1] / "tests/reference/stable_simulation.csv")
+    designs = theirs[["alpha", "p", "exp_gamma", "rho", "K"]].to_numpy().tolist()
+    ours = studies.stable_table1(replicates, designs=designs, **options)
+    theirs = theirs.rename(columns={"emp_se_u": "sd_u", "model_se": "se"})
+    return ours.filter(regex="^(?!published_)").join(theirs.add_prefix("published_"))
+
+
 LAYOUTS = {
     "stable_table1": {
         **DESIGN,
@@ -39,6 +48,16 @@ LAYOUTS = {
         "Coverage, log": beside("cover_t"),
         "Failed": "{failed}",
         "Negative": "{negative}",
+    },
+    "against_r": {
+        **DESIGN,
+        "Mean": beside("mean_u", published=3),
+        "Median": beside("median_u", published=3),
+        "SD": beside("sd_u", published=3),
+        "Mean SE": beside("se", published=3),
+        "Coverage": beside("cover_u", published=3),
+        "Coverage, log": beside("cover_t", published=3),
+        "Failed": "{failed}",
     },
     "stable_selection": {
         "Alpha": "{alpha:.2f}",
@@ -103,7 +122,8 @@ def main() -> None:
         parser.error("--effect applies to the stable studies only")
     given = {k: v for k in ("replicates", "effect") if (v := getattr(args, k)) is not None}
     began = time.perf_counter()
-    table = getattr(studies, args.study)(**given, seed=args.seed, n_jobs=args.jobs)
+    study = against_r if args.study == "against_r" else getattr(studies, args.study)
+    table = study(**given, seed=args.seed, n_jobs=args.jobs)
     print(markdown(table, LAYOUTS[args.study]))
     print(f"\n{time.perf_counter() - began:.0f} s")
     if args.csv:
