@@ -58,6 +58,7 @@ LAYOUTS = {
         "Coverage": beside("cover_u", published=3),
         "Coverage, log": beside("cover_t", published=3),
         "Failed": "{failed}",
+        "Negative": "{negative}",
     },
     "stable_selection": {
         "Alpha": "{alpha:.2f}",

@@ -99,6 +99,14 @@ def test_the_two_fits_are_ordinary_cox_fits(families):
     pd.testing.assert_frame_equal(s.conditional.summary(), conditional.summary())
 
 
+def test_the_two_fits_predict_like_ordinary_ones(families):
+    fit = select_covariates(f"{TWO} + z3", families, cluster="id", adjust="z4").fit
+    new = families.drop(columns="z3")[:5]
+    close(fit.marginal.predict(new), coxnb.coxph(f"{TWO} + z4", families).predict(new))
+    conditional = coxnb.coxph(f"{TWO} + strata(id)", families)
+    close(fit.conditional.predict(new.drop(columns="z4")), conditional.predict(new))
+
+
 @settings(derandomize=True, max_examples=8, deadline=None)
 @given(st.integers(0, 999), st.integers(-6, 6))
 def test_order_labels_and_units_do_not_matter(seed, power):

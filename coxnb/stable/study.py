@@ -133,7 +133,7 @@ def stable_table1(
     """Table 1 of Fine, Glidden and Lee, with the published figures in the last columns.
 
     `effect` says which coefficients equal log(hazard_ratio): the "marginal" ones, as the paper's
-    section 3 states, or the "conditional" ones, which reproduces its table. `designs` replaces
+    section 3 states, or the "conditional" ones, which matches its table better. `designs` replaces
     the 30 rows with your own, each (alpha, covariates, hazard_ratio, rho, clusters).
 
     Columns that end in _u are for the untransformed estimate and _t for the log scale. `failed`
