@@ -1,8 +1,10 @@
 import socket
+from functools import partial
 
 import joblib
 import numpy as np
 import pytest
+from tqdm import tqdm
 
 import coxnb
 from coxnb.common.replication import replicate
@@ -27,6 +29,7 @@ def test_a_generator_serves_as_a_seed():
 
 def test_the_bar_counts_replicates_and_can_be_turned_off(monkeypatch, capsys):
     monkeypatch.setattr("coxnb.common.progress.QUIET_SECONDS", 0)
+    monkeypatch.setattr("tqdm.tqdm", partial(tqdm, disable=False))  # whatever TQDM_DISABLE says
     replicate(np.random.Generator.random, 60, label="Drawing")
     printed = capsys.readouterr().err
     assert "Drawing" in printed and "/60" in printed
