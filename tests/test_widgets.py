@@ -196,7 +196,7 @@ def test_slow_redraws_wait_for_the_release_and_say_that_they_are_working(monkeyp
         for x in 1, 2:
             explorer.move(x=x)
         assert explorer.controls["x"].continuous_update is live
-    assert all("Working" in status for status in explorer.statuses)
+    assert all("Working" in status for status in explorer.statuses[1:])
     assert "Working" not in explorer._status.value
 
 

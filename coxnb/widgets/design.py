@@ -42,7 +42,7 @@ def _map(variance: float, seed: int) -> dict[tuple[int, int], tuple[float, str]]
 
 # %% ../../nbs/api/widgets/design.ipynb #1376fa6c
 def _draw_curves(ax: Any, table: pd.DataFrame, top: float, truth: float) -> None:
-    draw_curve(ax, table.sd, table.laplace - top, "--", c=BLUE, lw=2, label="Laplace")
+    draw_curve(ax, table.sd, table.laplace - top, "--", c=BLUE, lw=2, label="Laplace", zorder=2.5)
     draw_curve(ax, table.sd, table.corrected - top, c=GREEN, lw=2, label="True IPL")
     ax.axvline(truth, c=GREY, ls=":", label="True SD")
     high = np.nanmax([0, *(table.corrected - top)])
@@ -60,19 +60,25 @@ def _draw_errors(ax: Any, table: pd.DataFrame, sd: float, error: float) -> None:
     ax.set(ylabel="Size of the error", ylim=(-3, 2))
 
 
+def _place(value: int, ticks: tuple[int, ...]) -> float:
+    """A position on an axis of the map; at its edge, for a value beyond the last cell."""
+    return float(
+        np.interp(np.log(value), np.log(ticks), range(len(ticks)), right=len(ticks) - 0.58)
+    )
+
+
 def _draw_map(ax: Any, cells: dict[tuple[int, int], Any], groups: int, events: int) -> None:
     for (down, across), (error, verdict) in cells.items():
         x, y = _EVENTS.index(across), _GROUPS.index(down)
         ax.add_patch(Rectangle((x - 0.5, y - 0.5), 1, 1, fc=_SHADES[verdict], ec="white"))
         ax.text(x, y, f"{abs(error):.2f}", ha="center", va="center", size=9.5, color="black")
-    for verdict, shade in list(_SHADES.items())[:3]:
+    for verdict, shade in _SHADES.items():
         ax.plot([], [], "s", c=shade, ms=9, label=verdict)
-    right, up = (
-        np.interp(np.log(value), np.log(ticks), range(len(ticks)))
-        for value, ticks in ((events, _EVENTS), (groups, _GROUPS))
-    )
-    if groups <= _GROUPS[-1] and events <= _EVENTS[-1]:
+    right, up = _place(events, _EVENTS), _place(groups, _GROUPS)
+    if (groups, events) in cells:
         ax.add_patch(Rectangle((right - 0.46, up - 0.46), 0.92, 0.92, fill=False, ec="k", lw=2))
+    else:
+        ax.plot(right, up, "s", ms=9, mfc="none", mec="k", mew=2)
     ax.set_xticks(range(len(_EVENTS)), _EVENTS)
     ax.set_yticks(range(len(_GROUPS)), _GROUPS)
     ax.set(xlim=(-0.5, len(_EVENTS) - 0.5), ylim=(-0.5, len(_GROUPS) - 0.5))

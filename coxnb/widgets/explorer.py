@@ -223,14 +223,14 @@ class Explorer(ipw.VBox):
     def _changing(self) -> Iterator[None]:
         """Change any number of controls, with one redraw at the end."""
         with self._lock:
-            self._quiet = True
+            self._quiet, self._status.value = True, _WORKING
             try:
                 yield
             finally:
                 self._redraw()
 
     def _redraw(self, weight: float = 1.0) -> None:
-        start, self._quiet, self._status.value = time.perf_counter(), True, _WORKING
+        start, self._quiet = time.perf_counter(), True
         failure = []
         try:
             with warnings.catch_warnings(record=True) as caught:

@@ -25,7 +25,7 @@ def _curves(fit: CoxmeFit, key: str, exact: bool, seed: int) -> pd.DataFrame:
     end = sd_slider("", fit.theta[key] ** 0.5, 1.2 * near.max()).max
     with warnings.catch_warnings(action="ignore", category=CoxnbWarning):
         held = fit.refit(vfixed=fit.theta.drop(key).to_dict())
-        grid = np.unique([*np.linspace(0, end, 8), *near[1::4], min(held.theta[key] ** 0.5, end)])
+        grid = np.unique([*np.linspace(0, end, 7), *near[:-1], min(held.theta[key] ** 0.5, end)])
         table = held.profile(key, grid=grid, method=method, seed=seed).table
     return table.assign(corrected=table.corrected.where(table.reliable))
 
@@ -56,7 +56,6 @@ def _draw_draws(ax: Any, found: Any) -> None:
         note(
             ax, "Quadrature integrates each\ngroup in turn. It draws nothing,\nso it has no noise."
         )
-        ax.set(xlabel="", ylabel="")
         return
     found.plot(ax=ax)
     if found.method == "control":
@@ -71,7 +70,7 @@ def _draw_draws(ax: Any, found: Any) -> None:
 def _draw_curves(ax: Any, curves: pd.DataFrame, sd: float, found: Any) -> None:
     top = curves.laplace.max()
     laplace, corrected, here = curves.laplace - top, curves.corrected - top, found.laplace - top
-    draw_curve(ax, curves.sd, laplace, "--", c=BLUE, lw=2, label="Laplace")
+    draw_curve(ax, curves.sd, laplace, "--", c=BLUE, lw=2, label="Laplace", zorder=2.5)
     draw_curve(ax, curves.sd, corrected, c=GREEN, lw=2, label="Corrected")
     high = np.nanmax([0, *corrected])
     low = min(max(laplace.min(), -8 - high / 2), here, -2)

@@ -16,7 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicHermiteSpline
 
 from ..common.figures import plain
 
@@ -44,16 +44,20 @@ def draw_curve(ax: Axes, x: Any, y: Any, *style: str, **options: Any) -> None:
     """A smooth line through those points whose `y` is known. `x` is in increasing order."""
     x, y = np.asarray(x)[known := np.isfinite(y)], np.asarray(y)[known]
     if len(x) > 2:
-        fine, gaps = np.linspace(x[0], x[-1], 200), np.diff(x)
-        apart = np.r_[True, gaps > 0.3 * np.median(gaps)]
-        x, y = fine, CubicSpline(x[apart], y[apart])(fine)
+        chords = np.diff(y) / np.diff(x)
+        before, after = np.r_[chords[0], chords], np.r_[chords, chords[-1]]
+        most = 3 * np.minimum(abs(before), abs(after))
+        falls, rises = np.minimum(before, after) < 0, np.maximum(before, after) > 0
+        slopes = np.clip(np.gradient(y, x, edge_order=2), -most * falls, most * rises)
+        fine = np.linspace(x[0], x[-1], 200)
+        x, y = fine, CubicHermiteSpline(x, y, slopes)(fine)
     ax.plot(x, y, *style, **options)
 
 
 def note(ax: Axes, words: str) -> None:
     """Say why there is nothing to draw."""
-    paper = {"color": ax.get_facecolor()}
-    ax.text(0.5, 0.5, words, ha="center", va="center", size=9, transform=ax.transAxes, bbox=paper)
+    ax.set_axis_off()
+    ax.text(0.5, 0.5, words, ha="center", va="center", size=9, transform=ax.transAxes)
 
 
 # %% ../../nbs/api/widgets/panel.ipynb #c7875cad
@@ -63,10 +67,10 @@ class Panel:
     def __init__(self) -> None:
         self.figure = Figure((3.7, 3.6), dpi=150)
         self.canvas = FigureCanvasAgg(self.figure)
-        self.ax = self.figure.add_axes((0.18, 0.29, 0.78, 0.62))
+        self.ax = self.figure.add_axes((0.19, 0.29, 0.77, 0.62))
         self.ax.spines[["top", "right"]].set_visible(False)
         self.ax.tick_params(labelsize=9)
-        self.ax.locator_params(nbins=5)
+        self.ax.locator_params(nbins=7, steps=[1, 2, 5, 10])
         size = ipw.Layout(width="30%", min_width="240px", max_width="520px", flex="1 1 auto")
         size.visibility = "hidden"  # An empty image shows as a broken one.
         self.image = ipw.Image(format="png", layout=size)
@@ -83,6 +87,7 @@ class Panel:
         ax.containers.clear()
         ax.set_prop_cycle(None)
         ax.relim()
+        ax.set_axis_on()
         ax.set(xlim=(0, 1), ylim=(0, 1), autoscale_on=True)
         yield ax
         for name in hold:
@@ -101,7 +106,8 @@ class Panel:
     def _paint(self, title: str) -> None:
         ax, data = self.ax, sorted(self._data(), key=Artist.get_zorder)
         handles, labels = ax.get_legend_handles_labels()
-        look = (title, labels, ax.get_xlim(), ax.get_ylim(), ax.get_xlabel(), ax.get_ylabel())
+        names = title, labels, ax.get_xlabel(), ax.get_ylabel()
+        look = names, ax.get_xlim(), ax.get_ylim(), ax.axison
         if look == self._backdrop[0]:
             self.canvas.restore_region(self._backdrop[1])
         else:

@@ -35,7 +35,8 @@ def peak_grid(fit: CoxmeFit, key: str) -> np.ndarray:
     """Standard deviations that span the peak, while the other parameters stay where they are."""
     others = fit.theta.drop(key).to_dict()
     with warnings.catch_warnings(action="ignore", category=CoxnbWarning):
-        return fit.refit(vfixed=others).profile(key, correct=False).table.sd.to_numpy()
+        grid = fit.refit(vfixed=others).profile(key, correct=False).table.sd
+    return np.geomspace(max(grid.min(), grid.max() / 30), grid.max(), 7)
 
 
 def sd_slider(label: str, value: float, reach: float) -> ipw.FloatSlider:
@@ -88,6 +89,7 @@ def _draw_coefficients(ax: Any, now: pd.DataFrame, best: pd.DataFrame) -> None:
         ax.text(0, k - 0.16, words, ha="center", va="bottom", size=8.5, bbox=paper)
     if not count:
         note(ax, "The model has no fixed effects.")
+        return
     ax.axvline(0, c=GREY, lw=0.8, zorder=0)
     ax.set(xlim=(-1.45, 1.45), ylim=(count - 0.5, -0.7), xlabel="Each row on its own scale")
 
@@ -149,7 +151,7 @@ class _Variances(Explorer):
             return self._curves[label]
         grid = np.linspace(control.min, control.max, 11)
         if key in self._grids:
-            grid = np.r_[grid[::2], grid[1], self._grids[key][1::2]]
+            grid = np.r_[np.linspace(0, control.max, 8), self._grids[key]]
         grid = np.unique(np.r_[grid, self._positions(fit)[key]].round(12))
         with progress_bar(len(grid), "Drawing the curve") as tick:
             for x in grid:
