@@ -78,8 +78,9 @@ def _check_setting(name: str, control: ipw.Widget, value: Any) -> None:
         raise InputError(f"{name}={value!r} is not on offer. {suggest(value, values)}")
 
 
-# %% ../../nbs/api/widgets/explorer.ipynb #215af6e4
-_WORKING = (
+# %% ../../nbs/api/widgets/explorer.ipynb #c026d72a
+_IDLE = "<style>.coxnb-stale {opacity: 0.3}</style>"
+_WORKING = _IDLE + (
     "<style>@keyframes coxnb-wait {from {opacity: 1} to {opacity: 0.3}}</style>"
     '<b class="coxnb-working" style="opacity: 0; '
     'animation: coxnb-wait 0.7s 0.4s infinite alternate">Working…</b>'
@@ -249,7 +250,7 @@ class Explorer(ipw.VBox):
             self._words.value = _words("" if failure else self._caption, self.message)
             for part in self._tiles, self._pictures:  # What is left from before turns grey.
                 (part.add_class if failure else part.remove_class)("coxnb-stale")
-            self._status.value = "<style>.coxnb-stale {opacity: 0.3}</style>"
+            self._status.value = _IDLE
             self._quiet = False
         self._drawn = time.perf_counter()
         self._seconds.append(weight * (self._drawn - start))
