@@ -74,8 +74,16 @@ def minnbreast() -> Workload:
     people = coxnb.datasets.load("minnbreast")
     women = people[(people.sex == "F") & (people.proband == 0)]
     women = women.assign(parous=np.sign(women.parity))
+    people = people.sort_values("famid", kind="stable")  # coxme is quick only in this order
     kinship = 2 * coxnb.kinship(people.id, people.fatherid, people.motherid)
     return Workload("Surv(endage, cancer) ~ parous + (1|id)", women, kinship)
+
+
+def pedigree(people: int) -> Workload:
+    """Simulated families of 17, with a polygenic effect."""
+    data = coxnb.simulate.families(-(-people // 17), seed=1)
+    kinship = 2 * coxnb.kinship(data.id, data.father, data.mother)
+    return Workload("Surv(time, status) ~ x + (1|id)", data, kinship)
 
 
 COLON = "Surv(time, status) ~ rx + nodes + extent + strata(etype) + (1|id)"

@@ -5,7 +5,28 @@ __all__ = []
 
 # %% ../nbs/api/package.ipynb #17094ffc
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:  # for editors and type checkers, which cannot follow the lazy loading
+    from coxnb import datasets as datasets
+    from coxnb import simulate as simulate
+    from coxnb import studies as studies
+    from coxnb import widgets as widgets
+    from coxnb.agreement.comparison import compare_methods as compare_methods
+    from coxnb.agreement.comparison import mandel_test as mandel_test
+    from coxnb.common.errors import ApproximationWarning as ApproximationWarning
+    from coxnb.common.errors import ConvergenceWarning as ConvergenceWarning
+    from coxnb.common.errors import CoxnbWarning as CoxnbWarning
+    from coxnb.common.errors import InputError as InputError
+    from coxnb.cox.anova import anova as anova
+    from coxnb.cox.coxme import coxme as coxme
+    from coxnb.cox.coxph import coxph as coxph
+    from coxnb.data.reader import read_table as read_table
+    from coxnb.data.writer import write_table as write_table
+    from coxnb.design.pedigree import kinship as kinship
+    from coxnb.design.relatedness import Relatedness as Relatedness
+    from coxnb.stable.frailty import stable_frailty as stable_frailty
+    from coxnb.stable.selection import select_covariates as select_covariates
 
 __version__ = "0.1.0"
 
@@ -42,3 +63,6 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted([*_HOMES, "__version__"])
+
+
+__all__ = list(_HOMES)

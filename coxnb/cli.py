@@ -143,6 +143,7 @@ def _fit(args: argparse.Namespace) -> str:
 
     data = _table(args)
     options = {"ties": args.ties, "weights": args.weights}
+    fit: Any  # of either kind
     if read_formula(args.formula, list(data.columns)).random:
         if args.cluster is not None:
             raise InputError("--cluster is for a model without random terms. Use one or the other.")
