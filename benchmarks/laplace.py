@@ -62,7 +62,9 @@ def samplers(args: argparse.Namespace) -> list[dict[str, str]]:
         )
         truth = known["sampled"] - known["laplace"]
         for method in ("direct", "control", "annealed"):
-            runs = 10 if name == "colon" and method == "annealed" else args.replicates or 200
+            runs = args.replicates or 200
+            if name == "colon":
+                runs = max(1, runs // (40 if method == "annealed" else 4))
             found = replicate(partial(_refine, fit, method), runs, seed=1, n_jobs=args.jobs)
             table = pd.DataFrame(found, columns=["correction", "se", "reliable", "seconds"])
             covered = ((table.correction - truth).abs() <= 2 * table.se)[table.reliable]
