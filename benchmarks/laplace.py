@@ -65,6 +65,8 @@ def samplers(args: argparse.Namespace) -> list[dict[str, str]]:
             runs = args.replicates or 200
             if name == "colon":
                 runs = max(1, runs // (40 if method == "annealed" else 4))
+            elif (name, i) != ("cgd", 1):
+                runs = max(1, runs // 2)
             found = replicate(partial(_refine, fit, method), runs, seed=1, n_jobs=args.jobs)
             table = pd.DataFrame(found, columns=["correction", "se", "reliable", "seconds"])
             covered = ((table.correction - truth).abs() <= 2 * table.se)[table.reliable]
@@ -116,7 +118,7 @@ def bias(args: argparse.Namespace) -> list[dict[str, str]]:
     rows = []
     for sd in (0.5, 1.0, 2.0):
         task = partial(_estimates, sd, args.pairs)
-        found = replicate(task, args.replicates or 400, seed=1, n_jobs=args.jobs)
+        found = replicate(task, args.replicates or 300, seed=1, n_jobs=args.jobs)
         table = pd.DataFrame([row for both in found for row in both])
         for integration, part in table.groupby("integration"):
             rows.append(
@@ -144,7 +146,7 @@ def main() -> None:
     parser.add_argument("study", choices=studies)
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=usual)
     parser.add_argument("--replicates", type=int)
-    parser.add_argument("--pairs", type=int, default=500)
+    parser.add_argument("--pairs", type=int, default=600)
     parser.add_argument("--jobs", type=int)
     args = parser.parse_args()
     warnings.simplefilter("ignore", coxnb.ApproximationWarning)

@@ -212,6 +212,12 @@ def test_verdicts(name, verdict, request):
     assert verdict in str(check) and check.advice in str(check)
 
 
+def test_an_error_that_leaves_the_variance_alone_gets_milder_advice():
+    check = coxme(PAIRS, coxnb.simulate.trial(centres=100, patients=60, seed=1)).check_laplace()
+    assert check.verdict == "adequate" and "hardly move" in check.advice
+    assert "quadrature" in fitted("cgd").check_laplace().advice
+
+
 def test_annealing_moves_the_variance_as_quadrature_does():
     formula = MODELS["cgd"]["formula"] + " + (1|center)"
     check = coxme(formula, coxnb.datasets.load("cgd"), vfixed={"center": 0}).check_laplace(seed=1)

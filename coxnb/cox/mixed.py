@@ -226,6 +226,7 @@ class CoxmeFit(CoxFit):
         correct: bool = True,
         method: str | None = None,
         n: int | None = None,
+        steps: int | None = None,
         seed: "Seed" = None,
     ) -> "Profile":
         """The integrated log-likelihood along one standard deviation, with the rest re-estimated.
@@ -238,12 +239,12 @@ class CoxmeFit(CoxFit):
             Standard deviations to try. By default, 15 that cover the 95% interval.
         correct
             Whether to add the curve without the Laplace error. Leaving it out is much quicker.
-        method, n, seed
+        method, n, steps, seed
             As in ``refine``. By default quadrature is used if it can be, and otherwise annealing.
         """
         from coxnb.cox.profile import profile
 
-        return profile(self, self._variance_key(key), grid, correct, method, n, seed)
+        return profile(self, self._variance_key(key), grid, correct, method, n, steps, seed)
 
     def slices(self, key: str | None = None, *, levels: Any = None, grid: Any = None) -> "Slices":
         """The penalized likelihood against its quadratic, moving one random effect at a time.

@@ -143,7 +143,7 @@ class Profile(Displayed):
         check_level(level)
         corrected = self._fit.integration != "laplace" if corrected is None else corrected
         drop, table = chdtri(1, 1 - level) / 2, self._table.sort_values("sd")
-        exact = self.method == "quadrature" or self._fit.integration == "quadrature"
+        exact = (self.method or self._fit.integration) == "quadrature"
         if corrected and (not table.reliable.all() if self.method else not exact):
             raise InputError(
                 "A corrected interval needs a reliable correction at every point. Make the "
@@ -218,7 +218,14 @@ def _row(
 
 
 def profile(
-    fit: CoxmeFit, key: str, grid: Any, correct: bool, name: str | None, n: int | None, seed: Seed
+    fit: CoxmeFit,
+    key: str,
+    grid: Any,
+    correct: bool,
+    name: str | None,
+    n: int | None,
+    steps: int | None,
+    seed: Seed,
 ) -> Profile:
     """The work behind `CoxmeFit.profile`."""
     rng, grid = (
@@ -232,7 +239,7 @@ def profile(
                 is_one_intercept(curves.model) and not quadrature(curves.model, curves.top).doubt
             )
             name = "quadrature" if exact else "annealed"
-        method = checked_method(curves.model, str(name), n) if correct else None
+        method = checked_method(curves.model, str(name), n, steps=steps) if correct else None
         grid = curves.grid(correct and name == "quadrature") if grid is None else grid
         top = curves.top.integrated
         if fit.integration == "quadrature":
@@ -246,7 +253,9 @@ def profile(
     table = pd.DataFrame(rows, columns=["sd", "laplace", "corrected", "std", "reliable"])
     curves.warn()
     if method and not table.reliable.all():
-        remedy = "Raise n, or narrow the grid." if name == "annealed" else "Use method='annealed'."
+        remedy = (
+            "Raise steps, or narrow the grid." if name == "annealed" else "Use method='annealed'."
+        )
         warn(
             f"The correction is not reliable at {(~table.reliable).sum()} of the {len(table)} "
             f"points: see the table. {remedy}",

@@ -175,15 +175,19 @@ class LaplaceCheck(Displayed):
         return [*blocks, self.advice]
 
 
-def _advice(fit: CoxmeFit, verdict: str, found: Refinement) -> str:
-    if fit.integration == "quadrature" and found.method == "quadrature":
-        return "This fit was made by quadrature, so that error is not in its estimates."
+def _advice(fit: CoxmeFit, verdict: str, found: Refinement, variances: pd.DataFrame) -> str:
+    if fit.integration == "quadrature":
+        if found.method == "quadrature":
+            return "This fit was made by quadrature, so that error is not in its estimates."
+        return "Quadrature is rough for these data: compare fit.profile(method='annealed')."
     if verdict == "excellent":
         return "Use the fit as it is."
     if verdict == "unknown":
         steps = 4 * int(found.diagnostics.steps)
         call = f"fit.refine(method='annealed', n=400, steps={steps})"
         return f"The sampling error is too large to tell: try {call}."
+    if len(variances) and np.allclose(variances.corrected, variances.laplace, rtol=0.01, atol=0):
+        return "The variances hardly move, but add the correction before comparing likelihoods."
     exact = found.method == "quadrature"
     remedy = (
         "refit with integration='quadrature'"
@@ -200,12 +204,13 @@ def check_laplace(fit: CoxmeFit, seed: Seed) -> LaplaceCheck:
     model, point, rng = fit._own_model(), fit._estimate.point, generator(seed)
     found = _measure(model, point, rng)
     verdict = judge(found.correction, found.std, found.reliable)
+    variances = _variances(fit, model, found, rng)
     return LaplaceCheck(
         verdict=verdict,
-        advice=_advice(fit, verdict, found),
+        advice=_advice(fit, verdict, found, variances),
         refinement=found,
         n_events=fit.n_events,
         edf=fit.edf,
         radius=float(np.sqrt((point.mode.problem.root**2).sum())),
-        _variances=_variances(fit, model, found, rng),
+        _variances=variances,
     )
