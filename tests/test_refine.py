@@ -3,7 +3,7 @@
 import json
 import pickle
 import warnings
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 
@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from scipy.special import logsumexp
 from textbook import laplace, partial_likelihood, random_rows
+from tqdm import tqdm
 
 import coxnb
 from coxnb import ApproximationWarning, InputError, coxme
@@ -367,6 +368,7 @@ def test_results_pickle_display_and_keep_text_as_text():
 
 def test_long_work_shows_progress(monkeypatch, capsys):
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr("tqdm.tqdm", partial(tqdm, disable=False))  # whatever TQDM_DISABLE says
     fitted("cgd").refine(method="annealed", steps=20, seed=1)
     fitted("cgd").profile(grid=[0.5])
     shown = capsys.readouterr().err
