@@ -271,3 +271,14 @@ def test_one_row_per_group_is_doubted():
             "Surv(time, status) ~ age + (1|id)", coxnb.datasets.load("lung").assign(id=range(228))
         )
     assert np.isfinite(fit.theta).all()
+
+
+def test_a_second_maximum_beside_a_fixed_correlation_is_found():
+    trial = coxnb.simulate.trial(centres=12, patients=25, interaction_sd=0.6, seed=2)
+    fixed = {"centre": 0.25, "1,trt|centre": -0.8}
+    fit = coxme("Surv(time, status) ~ trt + (1 + trt|centre)", trial, vfixed=fixed)
+    curve = [
+        fit.refit(vfixed=fixed | {"trt|centre": sd**2}).loglik.integrated
+        for sd in np.linspace(0, 2, 21)
+    ]
+    assert fit.loglik.integrated >= max(curve) - 1e-6

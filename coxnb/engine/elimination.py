@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ..common.arrays import Floats
 from ..common.memory import require_memory
-from .blocks import Matrix, Partition, dense, inverse_cholesky, join
+from .blocks import Matrix, Partition, block_diagonal, dense, inverse_cholesky, join
 from .covariance import Structure
 
 # %% ../../nbs/api/engine/elimination.ipynb #20394c92
@@ -66,7 +66,7 @@ class Layout:
         roots = [self.terms[t].factor(parts[t]) for t in self._order]
         if len(roots) == 1:
             return roots[0]
-        return sparse.block_diag([sparse.coo_array(root) for root in roots], format="csr")
+        return block_diagonal(roots)
 
     def gram(self, expected: Floats) -> Matrix:
         """Z' diag(e) Z."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..common.arrays import Floats
 from ..common.threads import one_thread
-from .coordinates import VarianceChart, chart_for
+from .coordinates import PartlyFixedChart, VarianceChart, charts_for
 from .covariance import Structure
 from .elimination import Layout
 from .hessian import Hessian, Route
@@ -73,9 +73,16 @@ class MixedModel:
         """
         root = self.layout.factor(theta)
         start = near.mode.weighted if near else self._without_effects()
-        mode = find_mode(Penalized(self.cox, self.offset, self.layout, root), start, tolerance)
+        twin = near.mode if near and self._alike(theta, near.theta) else None
+        mode = find_mode(
+            Penalized(self.cox, self.offset, self.layout, root), start, tolerance, twin
+        )
         smooth = mode.weighted.smooth
         return Point(theta, mode, smooth, self.route(smooth, root, mode.weighted.gram, slack))
+
+    def _alike(self, theta: Floats, other: Floats) -> bool:
+        variance = [j < t.variances for t in self.layout.terms for j in range(len(t.keys))]
+        return bool((np.abs(theta - other) <= np.where(variance, 0.1 * other, 0.02)).all())
 
     def _without_effects(self) -> Quadratic:
         cox, b = self.cox, np.zeros(self.layout.q)
@@ -105,7 +112,7 @@ class _Objective:
         tick: Callable[[], object],
     ) -> None:
         self.model, self.near, self.tick = model, near, tick
-        self.charts = [chart_for(term, fixed, model.cox.likelihood) for term in model.layout.terms]
+        self.charts = charts_for(model.layout.terms, fixed, model.cox.likelihood)
         self.lower = np.concatenate([chart.lower for chart in self.charts])
         self.upper = np.concatenate([chart.upper for chart in self.charts])
         self.cuts = np.cumsum([len(chart.lower) for chart in self.charts])[:-1]
@@ -126,6 +133,19 @@ class _Objective:
     def each(self, method: str, x: Floats) -> Floats:
         parts = zip(self.charts, np.split(x, self.cuts), strict=True)
         return np.concatenate([getattr(chart, method)(part) for chart, part in parts])
+
+    def climb(self, x: Floats) -> tuple[Floats, bool]:
+        for _ in range(ROUNDS):
+            x, converged = maximise_many(self, self.each("turn", x), self.lower, self.upper)
+            if converged:
+                break
+        return x, converged
+
+    def rivals(self, x: Floats) -> list[Floats]:
+        """Where a second maximum tends to lie: at 0, for a variance beside a fixed correlation."""
+        partly = [isinstance(c, PartlyFixedChart) for c in self.charts for _ in c.lower]
+        places = np.flatnonzero(np.array(partly) & (self.lower == 0) & (x > 0))
+        return [np.where(np.arange(len(x)) == j, 0.0, x) for j in places]
 
     def point(self, theta: Floats) -> Point:
         if self.best and np.array_equal(theta, self.best.theta):
@@ -174,10 +194,10 @@ def estimate(
         half = searched[0].groups[0] / 2 * max(0.4, -np.expm1(-x[0]))
         x[0], converged = maximise_one(lambda t: f(np.array([t])), x[0], f.upper[0], half)
     else:
-        for _ in range(ROUNDS):
-            x, converged = maximise_many(f, f.each("turn", x), f.lower, f.upper)
-            if converged:
-                break
+        x, converged = f.climb(x)
+        for trial in f.rivals(x):
+            if f(trial) > f(x) + 1e-6:
+                x, converged = f.climb(trial)
 
     point, rests = f.point(f.each("theta", x)), f.each("rests", x)
     close = np.flatnonzero((x != rests) & (np.abs(x - rests) < 0.05))

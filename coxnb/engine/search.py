@@ -132,7 +132,8 @@ def maximise_many(
         while True:
             step = _bounded_step(gradient, bend, radius, lower - x, upper - x)
             promised = gradient @ step + step @ bend @ step / 2
-            if abs(promised) < 1e-8 or radius < 1e-4:
+            short = 0 <= promised < 1e-6 and np.abs(step).max() < 3e-4
+            if short or abs(promised) < 1e-8 or radius < 1e-4:
                 return x, bool(promised < 1e-4)
             gained = f(trial := np.clip(x + step, lower, upper)) - value if promised > 0 else -1.0
             if gained > 0 or kept is not None:

@@ -1,0 +1,59 @@
+"""Large requests: those that fit do so sparsely and accurately; the others are refused at once."""
+
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+
+import coxnb
+from coxnb.engine.laplace import MixedModel
+
+CAPPED = """
+import resource
+resource.setrlimit(resource.RLIMIT_AS, (3 * 2**30, 3 * 2**30))
+import numpy as np, pandas as pd, coxnb
+from scipy import sparse
+
+people = coxnb.simulate.families(25_000, children=2, generations=2, sd=0.5, seed=1)
+K = 2 * coxnb.kinship(people.id, people.father, people.mother)
+fit = coxnb.coxme("Surv(time, status) ~ x + (1|id)", people, covariance={"id": K})
+print(len(fit.ranef()), fit.converged, fit.theta["id"] ** 0.5)
+
+n = len(people)
+people["a"], people["b"] = np.random.default_rng(1).integers(20_000, size=(2, n))
+chain = sparse.diags_array([0.4, 1, 0.4], offsets=[-1, 0, 1], shape=(n, n))
+for terms, covariance in [
+    ("(1|a) + (1|b)", None),
+    ("factor(id) + (1|family)", None),
+    ("(1|id)", {"id": coxnb.Relatedness(chain, people.id)}),
+]:
+    try:
+        coxnb.coxme("Surv(time, status) ~ " + terms, people, covariance=covariance)
+    except coxnb.InputError as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a cap on address space")
+def test_under_a_memory_cap():
+    # Each thread reserves address space, which would count against the cap.
+    env = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    done = subprocess.run([sys.executable, "-c", CAPPED], capture_output=True, text=True, env=env)
+    assert done.returncode == 0, done.stderr
+    fitted, *refusals = done.stdout.splitlines()
+    effects, converged, sd = fitted.split()
+    assert (effects, converged) == ("100000", "True") and 0.42 < float(sd) < 0.55
+    for refusal, remedy in zip(refusals, ["Merge", "(1|id)", "splits into blocks"], strict=True):
+        assert re.search(r"[\d,.]+ GiB", refusal) and remedy in refusal
+
+
+@pytest.mark.parametrize(("centres", "patients"), [(600, 40), (900, 2)])
+def test_the_determinant_keeps_its_stated_accuracy(centres, patients):
+    trial = coxnb.simulate.trial(centres=centres, patients=patients, seed=1)
+    fit = coxnb.coxme("Surv(time, status) ~ trt + (1|centre)", trial)
+    model, point = fit._model, fit._estimate.point
+    assert model.route.name == "krylov"
+    dense = MixedModel(model.cox, model.layout.terms, route="dense").at(point.theta, point)
+    assert fit.loglik.integrated == pytest.approx(dense.integrated, rel=0, abs=4e-4)
