@@ -136,7 +136,7 @@ class _Objective:
 
     def climb(self, x: Floats) -> tuple[Floats, bool]:
         for _ in range(ROUNDS):
-            x, converged = maximise_many(self, self.each("turn", x), self.lower, self.upper)
+            x, converged = maximise_many(self, self.each("turn", x), self.lower, self.upper, 12)
             if converged:
                 break
         return x, converged

@@ -16,7 +16,7 @@ from .coordinates import VarianceChart
 from .groups import MOST_VARIANCE
 from .laplace import Estimate, MixedModel, Point
 from .likelihood import Likelihood
-from .mode import Penalized, Quadratic
+from .mode import Penalized, Preconditioner, Quadratic
 from .newton import invert
 from .quadrature import Integral, Quadrature
 from .search import maximise_many
@@ -34,7 +34,14 @@ def conditional_point(model: MixedModel, beta: Floats, theta: Floats) -> Point:
     point = bare.at(theta)
     problem = Penalized(cox, model.offset, model.layout, point.mode.problem.root)
     weighted = Quadratic(point.likelihood, model.pattern, cox.x, point.effects, beta)
-    return replace(point, mode=replace(point.mode, problem=problem, beta=beta, weighted=weighted))
+    joint = replace(
+        point.mode,
+        problem=problem,
+        beta=beta,
+        weighted=weighted,
+        preconditioner=Preconditioner(problem, weighted),
+    )
+    return replace(point, mode=joint)
 
 
 # %% ../../nbs/api/engine/maximum.ipynb #373b83e8

@@ -117,7 +117,7 @@ def _bounded_step(
 
 
 def maximise_many(
-    f: Callable[[Floats], float], x: Floats, lower: Floats, upper: Floats, steps: int = 12
+    f: Callable[[Floats], float], x: Floats, lower: Floats, upper: Floats, steps: int = 100
 ) -> tuple[Floats, bool]:
     """The maximum of `f` within bounds, and whether it was reached in that many steps."""
     value, radius, kept = f(x), 1.0, None
