@@ -1,6 +1,8 @@
 # Each target does its own set-up, in a virtual environment inside this folder.
 #   make run      fit and print a mixed-effects Cox model
-#   make test     every check: exported, lint, types, notebooks, pytest (each is a target too)
+#   make test     every check: exported, lint, types, notebooks, docs, pytest (each is a target too)
+#   make docs     run the notebooks and build the site from them, into build/site/
+#   make bench    time the fits, beside R's coxme and SurPyval where those are installed
 #   make workshop copy the workshop's notebooks to coxnb-workshop/ and open JupyterLab
 #   make export   write coxnb/ from the notebooks in nbs/
 
@@ -12,13 +14,14 @@ RUN := .venv-run
 DEV := .venv
 IN_DEV := PATH="$(CURDIR)/$(DEV)/bin:$$PATH"
 
-# Tests never download. They run one process a core, so each process keeps to one thread.
-TESTING := $(IN_DEV) COXNB_OFFLINE=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+WITH_DATA := $(IN_DEV)
 ifneq ($(wildcard ../shared/data),)
-TESTING += COXNB_DATA="$(abspath ../shared/data)"
+WITH_DATA += COXNB_DATA="$(abspath ../shared/data)"
 endif
+# Tests never download. They run one process a core, so each process keeps to one thread.
+TESTING := $(WITH_DATA) COXNB_OFFLINE=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: run workshop test export exported lint types notebooks pytest
+.PHONY: run workshop test export exported lint types notebooks docs site pytest bench
 
 run: $(RUN)/installed
 	$(RUN)/bin/coxnb fit cgd "Surv(tstart, tstop, status) ~ treat + age + (1 | id)"
@@ -29,7 +32,7 @@ workshop: .venv-workshop/installed
 test: $(DEV)/installed
 	@$(MAKE) --no-print-directory -j2 types exported lint
 	@$(MAKE) --no-print-directory notebooks
-	@$(MAKE) --no-print-directory pytest
+	@$(MAKE) --no-print-directory -j2 --output-sync site pytest
 
 export: $(DEV)/installed
 	$(IN_DEV) nbdev-export
@@ -46,7 +49,26 @@ types: $(DEV)/installed
 	$(IN_DEV) mypy
 
 notebooks: $(DEV)/installed
-	$(TESTING) nbdev-test
+	$(TESTING) python docs/execute.py
+
+docs: notebooks
+	@$(MAKE) --no-print-directory site
+
+# The site, from the notebooks as they were last run.
+site: $(DEV)/installed
+	rm -rf build/pages build/site
+	cp -R build/executed build/pages
+	cp -R docs/*.md docs/images build/pages
+	$(IN_DEV) sphinx-build --quiet --fail-on-warning -c docs -d build/pages/.doctrees build/pages build/site
+	@echo "The site is built. Open build/site/index.html."
+
+bench: $(DEV)/installed
+	$(WITH_DATA) python benchmarks/speed.py $(ARGS)
+ifeq ($(ARGS),)
+	$(WITH_DATA) python benchmarks/startup.py
+	$(WITH_DATA) python benchmarks/sliders.py
+	$(WITH_DATA) python benchmarks/scaling.py
+endif
 
 pytest: $(DEV)/installed
 	$(TESTING) pytest -n auto --dist worksteal

@@ -11,9 +11,14 @@ import coxnb
 from coxnb.engine.laplace import MixedModel
 
 CAPPED = """
-import resource
-resource.setrlimit(resource.RLIMIT_AS, (3 * 2**30, 3 * 2**30))
-import numpy as np, pandas as pd, coxnb
+import sys
+if sys.platform == "linux":
+    import resource
+    resource.setrlimit(resource.RLIMIT_AS, (3 * 2**30, 3 * 2**30))
+else:  # no other system enforces such a cap, so pretend to be a small machine
+    from coxnb.common import memory
+    memory.memory_limit = lambda: 3 * 2**30
+import numpy as np, coxnb
 from scipy import sparse
 
 people = coxnb.simulate.families(25_000, children=2, generations=2, sd=0.5, seed=1)
@@ -36,7 +41,6 @@ for terms, covariance in [
 """
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a cap on address space")
 def test_under_a_memory_cap():
     # Each thread reserves address space, which would count against the cap.
     env = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}

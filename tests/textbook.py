@@ -6,12 +6,11 @@ It shares no code with the package, and is what the fast paths are tested agains
 from types import SimpleNamespace
 
 import numpy as np
-from scipy.special import logsumexp
 
 
 def partial_likelihood(rows, eta, u):
     """The log partial likelihood, and its score and information for the columns `u`."""
-    value, score, information = 0.0, np.zeros(u.shape[1]), np.zeros((u.shape[1],) * 2)
+    value, score, curvature = 0.0, np.zeros(u.shape[1]), np.zeros((len(u), len(u)))
     for stratum, time in sorted(
         set(zip(rows.strata[rows.status], rows.stop[rows.status], strict=True))
     ):
@@ -20,15 +19,16 @@ def partial_likelihood(rows, eta, u):
         w, e, x = rows.weights[at_risk], eta[at_risk], u[at_risk]
         value += w[dies] @ e[dies]
         score += w[dies] @ x[dies]
+        part = np.zeros((len(w), len(w)))
         for j in range(dies.sum()):
             present = 1 - dies * (j / dies.sum() if rows.ties == "efron" else 0)
-            log_total = logsumexp(e, b=w * present)
+            log_total = e.max() + np.log((w * present) @ np.exp(e - e.max()))
             share, mass = w * present * np.exp(e - log_total), w[dies].mean()
-            centred = x - share @ x
             value -= mass * log_total
             score -= mass * (share @ x)
-            information += mass * centred.T @ (share[:, None] * centred)
-    return value, score, information
+            part += mass * (np.diag(share) - np.outer(share, share))
+        curvature[np.ix_(at_risk, at_risk)] += part
+    return value, score, u.T @ curvature @ u
 
 
 def laplace(rows, x, z, sigma, offset=0.0):
