@@ -34,6 +34,10 @@ html_title = project
 html_static_path = ["static"]
 html_css_files = ["site.css"]
 html_copy_source = False
+html_show_search_summary = False  # a browser cannot fetch those from files
+html_sidebars: dict[str, list[str]] = {
+    page: [] for page in ("tutorials/quick_start", "api", "contributing")
+}
 html_context = {"default_mode": "light"}  # the figures are drawn for a white page
 html_theme_options = {
     "header_links_before_dropdown": 7,
