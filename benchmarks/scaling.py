@@ -25,7 +25,7 @@ STRUCTURES: dict[str, Callable[[int], Workload]] = {
     "nested strata": lambda n: simulated(n, n // 10, variant="nested strata"),
     "crossed strata": lambda n: simulated(n, n // 100, variant="crossed strata"),
     "crossed, one grows": lambda n: simulated(n, n // 40, CROSSED),
-    "crossed, both grow": lambda n: simulated(n, n // 40, CROSSED, others=n // 400),
+    "crossed, both grow": lambda n: simulated(n // 5, n // 200, CROSSED, others=n // 2000),
 }
 
 
@@ -39,12 +39,10 @@ def main() -> None:
 
     table = []
     for name in options.structures or STRUCTURES:
-        small, large = (
-            measure("coxnb", STRUCTURES[name](rows), options.limit)
-            for rows in (options.rows, 10 * options.rows)
-        )
+        studies = [STRUCTURES[name](rows) for rows in (options.rows, 10 * options.rows)]
+        small, large = (measure("coxnb", study, options.limit) for study in studies)
         print(name, small, large, file=sys.stderr)
-        row = {"Structure": name}
+        row = {"Structure": name, "Small, rows": f"{len(studies[0].data):,}"}
         for key, unit, spec in [("seconds", "s", ".3g"), ("allocated_mib", "MiB", ".0f")]:
             for size, result in {"Small": small, "Large": large}.items():
                 row[f"{size}, {unit}"] = result.get("note") or format(result[key], spec)

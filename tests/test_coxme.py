@@ -221,6 +221,7 @@ def test_labels_stay_text_in_html():
     [
         ("(1|g)", {"vfixed": {"G": 1}}, "Did you mean 'g'"),
         ("(1|g)", {"vfixed": -1}, "variance of 0 or more"),
+        ("(1|g)", {"vfixed": 1e30}, "too large to compute"),
         ("(1|g)", {"vinit": float("nan")}, "variance of 0 or more"),
         ("(1|g)", {"vfixed": "1"}, "variance of 0 or more"),
         ("(1|g/h)", {"vfixed": 1}, "must be a dictionary"),

@@ -34,7 +34,9 @@ def test_all_that_is_listed_is_explained(path):
         fields = set(value.__annotations__) if dataclasses.is_dataclass(value) else set()
         silent = {name for name in fields if (value.__name__, name) not in described}
         silent |= {
-            name for name, member in vars(value).items() if name not in fields and not member.__doc__
+            name
+            for name, member in vars(value).items()
+            if name not in fields and not member.__doc__
         }
         assert not {name for name in silent if not name.startswith("_")}
 

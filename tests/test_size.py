@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import coxnb
@@ -61,3 +62,18 @@ def test_the_determinant_keeps_its_stated_accuracy(centres, patients):
     assert model.route.name == "krylov"
     dense = MixedModel(model.cox, model.layout.terms, route="dense").at(point.theta, point)
     assert fit.loglik.integrated == pytest.approx(dense.integrated, rel=0, abs=4e-4)
+
+
+def test_a_sampled_determinant_leads_to_the_dense_estimate(monkeypatch):
+    trial = coxnb.simulate.trial(centres=400, patients=15, seed=1)
+    trial["day"] = np.random.default_rng(1).integers(500, size=len(trial))
+    formula = "Surv(time, status) ~ trt + strata(day) + (1|centre)"
+    dense = coxnb.coxme(formula, trial)
+    monkeypatch.setattr("coxnb.engine.hessian.DENSE_LIMIT", 0)
+    with pytest.warns(coxnb.ApproximationWarning, match="sampling error"):
+        sampled = coxnb.coxme(formula, trial)
+    error = sampled._estimate.point.hessian.error / 2
+    assert abs(sampled.loglik.integrated - dense.loglik.integrated) < 3 * error < 0.2
+    assert sampled.theta["centre"] == pytest.approx(dense.theta["centre"], rel=0.01)
+    assert sampled.edf == pytest.approx(dense.edf, rel=0.01)
+    np.testing.assert_allclose(sampled.se, dense.se, rtol=1e-3)

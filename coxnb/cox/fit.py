@@ -58,7 +58,9 @@ class LogLik:
     """Log partial likelihoods: with all coefficients at zero, and at the estimates."""
 
     null: float
+    """With no effects but the offsets."""
     fitted: float
+    """At the estimates."""
 
 
 TEST_FORMATS = {"chisq": ".2f", "df": ".4g", "p": ".3g", "aic": ".2f", "bic": ".2f"}

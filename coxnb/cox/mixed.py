@@ -55,6 +55,7 @@ class MixedLogLik(LogLik):
     """Log partial likelihoods. `fitted` is at the predicted effects and has no penalty in it."""
 
     integrated: float
+    """Averaged over the random effects."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

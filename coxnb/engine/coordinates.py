@@ -48,6 +48,12 @@ class VarianceChart:
 
     def __init__(self, term: Structure, fixed: Mapping[str, float], cox: Likelihood) -> None:
         self.base = np.array([fixed.get(key, 0.0) for key in term.keys])
+        for j in np.flatnonzero(self.base > 1e8):
+            if self.base[j] > 1e8 * moment_guess(term, int(j), cox)[1]:
+                raise InputError(
+                    f"A variance of {self.base[j]:g} for {term.keys[j]!r} is too large to compute "
+                    "with. For no shrinkage at all, make the term a fixed effect or a stratum."
+                )
         self.free = [j for j, key in enumerate(term.keys[: term.variances]) if key not in fixed]
         moments = np.array([moment_guess(term, j, cox) for j in self.free]).reshape(-1, 4)
         self.guess, self.unit, self.groups = self.base.copy(), moments[:, 1], moments[:, 3]

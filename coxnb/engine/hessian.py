@@ -3,6 +3,7 @@
 # %% auto #0
 __all__ = [
     "PROBES",
+    "SEARCH_PROBES",
     "DENSE_LIMIT",
     "Hessian",
     "DenseHessian",
@@ -151,24 +152,26 @@ class KrylovHessian:
 
 # %% ../../nbs/api/engine/hessian.ipynb #30281054
 PROBES = 32
+SEARCH_PROBES = 4  # the same few at every theta err smoothly, and hardly move the maximum
 
 
 class SampledHessian(KrylovHessian):
     """Like `KrylovHessian`, with a Monte Carlo estimate of all that a short run leaves out."""
 
-    def __init__(self, smooth: Smooth, root: Matrix, gram: Matrix) -> None:
+    def __init__(self, smooth: Smooth, root: Matrix, gram: Matrix, count: int = PROBES) -> None:
         super().__init__(smooth, root, gram, 1.0, range(20, 20))
+        self.count = count
         z = self._probes
         samples = log_forms(self._deflated, z) + np.log1p(-self._low_rank.values).sum()
         if smooth.bt is not None:
             first_order = (z * (self._g(z) - z + self._low_rank.power(1, z))).sum(axis=0)
             samples += first_order - self.run.rest.sum()
         self.logdet = self.factor.logdet + float(samples.mean())
-        self.error = float(samples.std(ddof=1) / np.sqrt(PROBES))
+        self.error = float(samples.std(ddof=1) / np.sqrt(count))
 
     @property
     def _probes(self) -> Floats:
-        return np.random.default_rng(0).choice([-1.0, 1.0], size=(len(self.labels), PROBES))
+        return np.random.default_rng(0).choice([-1.0, 1.0], size=(len(self.labels), self.count))
 
     def _diagonal(self) -> Floats:
         return np.zeros(len(self.labels)) if self.smooth.bt is None else super()._diagonal()
@@ -179,10 +182,10 @@ class SampledHessian(KrylovHessian):
     def spread(self) -> tuple[Floats, float]:
         variances, trace = super().spread()
         z, power = self._probes, self._low_rank.power
-        y = conjugate_gradients(self._deflated, lambda y: y, z, 1e-10)
+        y = conjugate_gradients(self._deflated, lambda y: y, z, 1e-7)
         probe, excess = (self.factor.unit.apply(power(-0.5, each)) for each in (z, y - z))
         extra = ((self.root @ probe) * (self.root @ excess)).mean(axis=1)
-        return variances + np.maximum(extra, 0), trace + float((probe * excess).sum() / PROBES)
+        return variances + np.maximum(extra, 0), trace + float((probe * excess).sum() / self.count)
 
 
 # %% ../../nbs/api/engine/hessian.ipynb #67385237
@@ -256,7 +259,9 @@ class Route:
             name = self.fallback
         if name == "coxme":
             return BorderedHessian(smooth, root, gram)
-        return (DenseHessian if name == "dense" else SampledHessian)(smooth, root, gram)
+        if name == "dense":
+            return DenseHessian(smooth, root, gram)
+        return SampledHessian(smooth, root, gram, SEARCH_PROBES if slack else PROBES)
 
 
 def _most_strata(pattern: Pattern) -> int:

@@ -188,11 +188,15 @@ def log_forms(product: Product, probes: Floats, steps: int = 12) -> Floats:
     squares = _dots(probes, probes)
     vector, previous = probes / np.sqrt(squares), np.zeros_like(probes)
     alphas, betas = np.zeros((2, steps, probes.shape[1]))
+    left = squares.copy()  # about what the quadrature has yet to account for
     for k in range(steps):
         image = product(vector) - betas[k - 1] * previous
         alphas[k] = _dots(vector, image)
         image -= alphas[k] * vector
         betas[k] = np.sqrt(_dots(image, image))
         vector, previous = image / np.maximum(betas[k], 1e-100), vector
-    nodes, rotations = np.linalg.eigh(_tridiagonal(alphas.T, betas.T))
+        left *= (betas[k] / np.maximum(alphas[k] - betas[k], 1e-3)) ** 2
+        if left.max() < 1e-5:
+            break
+    nodes, rotations = np.linalg.eigh(_tridiagonal(alphas[: k + 1].T, betas[: k + 1].T))
     return squares * (rotations[:, 0] ** 2 * np.log(np.maximum(nodes, 1e-15))).sum(axis=1)

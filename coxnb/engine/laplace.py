@@ -156,7 +156,7 @@ class _Objective:
 
     def finish(self, point: Point) -> Point:
         """The same point, with its determinant at full accuracy."""
-        if point.hessian.error <= self.model.route.tolerance or self.model.route.name == "sampled":
+        if point.hessian.error <= self.model.route.tolerance or not self.slack:
             return point
         hessian = self.model.route(point.smooth, point.mode.problem.root, point.mode.weighted.gram)
         final = replace(point, hessian=hessian)
