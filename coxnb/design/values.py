@@ -128,7 +128,21 @@ def days_between(later: pd.Series, earlier: pd.Series) -> Floats:
 
 # %% ../../nbs/api/design/values.ipynb #1bb989d9
 _NUMERAL = re.compile(r"\s*[<>]?=?\s*[-+\u2212]?[.,]?[0-9][0-9.,' \xa0]*%?")
+_AMOUNT = r"\s*([0-9]+(?:\.[0-9]+)?)\s*%?\s*"
+_RANGE = re.compile(rf"{_AMOUNT}(?:[-\u2013]|to)\s*<?{_AMOUNT}")
+_OPEN_RANGE = re.compile(rf"\s*(?:[<>]=?|[\u2264\u2265]){_AMOUNT}|{_AMOUNT}\+\s*")
 MAX_CODES = 10
+
+
+def _are_bands(labels: list[str], numbers: Floats) -> bool:
+    """Whether these are classes such as '<65' and '>=65', or '0', '1-3' and '4+'."""
+    ranges = [found for found in map(_RANGE.fullmatch, labels) if found]
+    plain = numbers[np.isfinite(numbers)]
+    if len(plain) + len(ranges) + sum(bool(_OPEN_RANGE.fullmatch(v)) for v in labels) < len(labels):
+        return False
+    overlap = any(((float(r[1]) <= plain) & (plain <= float(r[2]))).any() for r in ranges)
+    rising = all(float(r[1]) < float(r[2]) for r in ranges)
+    return not len(plain) or (bool(ranges) and rising and not overlap and len(labels) <= MAX_CODES)
 
 
 def _check_measurements(sample: pd.Index, name: str) -> None:
@@ -154,7 +168,9 @@ def check_text(factor: Factor, name: str, index: pd.Index) -> None:
     if len(sample) < len(factor.levels) and not any(_NUMERAL.fullmatch(str(v)) for v in sample):
         return  # Thousands of names, which the check of the model's size is about to refuse.
     labels = factor.levels.tolist()
-    proper = np.isfinite(read_numbers(labels))
+    proper = np.isfinite(numbers := read_numbers(labels))
+    if len(labels) <= 3 * MAX_CODES and _are_bands([str(v) for v in labels], numbers):
+        return
     numeral = proper | np.array([bool(_NUMERAL.fullmatch(str(v))) for v in labels], dtype=bool)
     counts = np.bincount(factor.codes + 1, minlength=len(labels) + 1)[1:]
     by_rows = 2 * counts[numeral].sum() >= counts.sum() > 0
