@@ -1,5 +1,7 @@
 """Awkward and bad input, all the way through coxph and coxme."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -115,3 +117,48 @@ def test_an_empty_cell_of_an_interaction_is_named_and_left_out(fit):
     cells = fit(S + "interaction(old, sex)", data)
     assert len(crossed.coef) == len(cells.coef) == 4
     assert crossed.loglik.fitted == pytest.approx(cells.loglik.fitted, abs=1e-7)
+
+
+def test_columns_that_were_left_out_are_named_whenever_the_fit_is_shown(fit):
+    with pytest.warns(CoxnbWarning, match="No coefficient") as caught:
+        found = fit(S + "age + factor(ph.karno > 80):strata(sex)")
+    message = str(caught[0].message)
+    assert len(caught) == 1 and found.converged and found.to_dict()["warnings"] == [message]
+    assert "No coefficient" in str(found) and "No coefficient" in found._repr_html_()
+    if hasattr(found, "refit"):
+        assert "No coefficient" in str(found.refit(vfixed=0.2))
+
+
+@pytest.mark.parametrize(
+    "bands",
+    [("<=20", "20-50", ">50"), ("<65", ">=65"), ("0", "1-3", "4+"), ("0", "1", "2 to 5", ">5")],
+)
+def test_bands_of_a_number_are_a_factor(bands):
+    data = LUNG.assign(x=np.resize(bands, len(LUNG)))
+    np.testing.assert_allclose(coxph(S + "x", data).coef, coxph(S + "factor(x)", data).coef)
+
+
+@pytest.mark.parametrize("values", [("<0.5", "0.7", "1.2"), ("1", "2", "3", "2-3"), ("1", "9-2")])
+def test_numbers_with_a_few_limits_among_them_are_still_refused(values):
+    with pytest.raises(InputError, match="looks numeric"):
+        coxph(S + "x", LUNG.assign(x=np.resize(values, len(LUNG))))
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("strata(inst) + (1|inst)", "nothing about the variance 'inst'"),
+        ("strata(inst, sex) + (1 + ph.ecog|inst)", "nothing about the variance 'inst'"),
+        ("strata(sex) + (sex|1)", r"nothing about the variance 'sex\|1'"),
+        ("(1|inst/w)", "'inst/w' and 'inst' make the same groups"),
+    ],
+)
+def test_a_variance_that_the_data_cannot_determine_is_named(terms, message):
+    with pytest.warns(CoxnbWarning) as caught:
+        found = coxme(S + "age + " + terms, LUNG)
+    assert any(re.search(message, str(w.message)) for w in caught)
+    assert "arbitrary" in str(found)
+
+
+def test_a_slope_within_strata_can_be_determined():
+    assert not coxme(S + "age + strata(inst) + (sex|inst)", LUNG).to_dict()["warnings"]

@@ -3,12 +3,14 @@
 # %% auto #0
 __all__ = ["CROWDED", "GRACE", "fit_model", "refit", "coxme"]
 
-# %% ../../nbs/api/cox/coxme.ipynb #c174d1a4
-from collections.abc import Mapping
+# %% ../../nbs/api/cox/coxme.ipynb #6ca97e5a
+from collections.abc import Iterator, Mapping
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
+from ..common.arrays import Ints
 from coxnb.common.errors import (
     ApproximationWarning,
     ConvergenceWarning,
@@ -22,8 +24,10 @@ from ..common.progress import progress_bar
 from .coxph import solve_fixed
 from .mixed import CoxmeFit, MixedLogLik, boundary_keys
 from .refinement import require_one_intercept
+from .relatives import Outsiders, find_outsiders
 from .terms import parameter_values, structures
 from ..design.build import Design, build_design
+from ..engine.covariance import Known
 from ..engine.groups import MOST_VARIANCE
 from ..engine.laplace import Estimate, MixedModel, Point, estimate
 from ..engine.maximum import Climb
@@ -31,7 +35,36 @@ from ..engine.quadrature import Integral, integral_doubt, is_one_intercept
 from ..engine.uncertainty import uncertainty
 
 
-# %% ../../nbs/api/cox/coxme.ipynb #90ec0d1e
+# %% ../../nbs/api/cox/coxme.ipynb #3e265b4c
+def _constant_within(codes: Ints, values: np.ndarray) -> bool:
+    one_row = np.zeros(codes.max() + 1, dtype=np.intp)
+    one_row[codes] = np.arange(len(codes))
+    return bool((values[one_row[codes]] == values).all())
+
+
+def _unidentified(design: Design, model: MixedModel, free: list[str]) -> Iterator[str]:
+    intercepts = []
+    for term, structure in zip(design.random, model.layout.terms, strict=True):
+        if design.strata is not None and _constant_within(design.strata, term.codes):
+            for j, key in enumerate(structure.keys[: structure.variances]):
+                x = term.values
+                x = x[:, j] if x is not None and len(term.keys) > 1 else x
+                if key in free and (x is None or _constant_within(design.strata, x)):
+                    yield (
+                        f"The data say nothing about the variance {key!r}, so its estimate is "
+                        "arbitrary: those effects are constant within each stratum, and the "
+                        "baseline hazards absorb them. Leave out either them or the strata."
+                    )
+        if term.variables[0] == "1" and term.keys[0] in free and not isinstance(structure, Known):
+            intercepts.append(term)
+    for a, b in combinations(intercepts, 2):
+        if len(a.levels) == len(b.levels) and _constant_within(a.codes, b.codes):
+            yield (
+                f"{a.group!r} and {b.group!r} make the same groups, so only the sum of their "
+                "variances can be estimated, and its split is arbitrary. Keep one of them."
+            )
+
+
 def _doubts(
     design: Design, model: MixedModel, found: Estimate, fixed: Mapping[str, float]
 ) -> dict[str, type[CoxnbWarning]]:
@@ -61,7 +94,7 @@ def _doubts(
                 "only by departures from proportional hazards. Check that the right column was "
                 "given, or leave the term out."
             ] = CoxnbWarning
-    return doubts
+    return doubts | dict.fromkeys(_unidentified(design, model, free), CoxnbWarning)
 
 
 # %% ../../nbs/api/cox/coxme.ipynb #cbeddbdf
@@ -91,6 +124,7 @@ def fit_model(
     design: Design,
     ties: str,
     model: MixedModel,
+    outsiders: tuple[Outsiders | None, ...],
     fixed: dict[str, float],
     initial: Mapping[str, float],
     near: Point | None = None,
@@ -127,8 +161,9 @@ def fit_model(
         _likelihood=point.likelihood,
         _coef=point.mode.beta / cox.scale,
         _vcov=vcov / np.outer(cox.scale, cox.scale),
-        _doubts=tuple(doubts),
+        _doubts=(*design.doubts, *doubts),
         _model=model,
+        _outsiders=outsiders,
         _estimate=found,
         _uncertainty=spread,
         _fixed=fixed,
@@ -145,6 +180,7 @@ def refit(fit: CoxmeFit, vfixed: Mapping[str, float] | float | None) -> CoxmeFit
         fit._design,
         fit.ties,
         model,
+        fit._outsiders,
         fixed,
         initial,
         fit._estimate.point,
@@ -189,7 +225,7 @@ def coxme(
     covariance
         Known covariance matrices, matched to a term's levels by label: ``{"id": 2 * K}``, or
         ``{"id": {"genes": A, "home": B}}`` for a variance each. A matrix is a ``Relatedness`` or a
-        labelled square DataFrame.
+        labelled square DataFrame. Its other labels can be predicted from their relatives.
     hessian
         ``"exact"``, or ``"coxme"`` to reproduce R's sparse approximation for one random intercept.
     integration
@@ -228,4 +264,7 @@ def coxme(
             raise InputError("integration='quadrature' has no use for hessian='coxme'. Choose one.")
         if doubts:
             raise InputError(f"integration='quadrature' needs finite coefficients. {doubts[0]}")
-    return fit_model(design, ties, model, fixed, initial, None, tuple(doubts), integration)
+    outsiders = find_outsiders(design.random, terms, covariance)
+    return fit_model(
+        design, ties, model, outsiders, fixed, initial, None, tuple(doubts), integration
+    )

@@ -135,7 +135,7 @@ def fit_design(design: Design, ties: str = "efron", robust: bool = False) -> Cox
         _likelihood=cox.likelihood,
         _coef=cox.coef,
         _vcov=vcov,
-        _doubts=tuple(doubts),
+        _doubts=(*design.doubts, *doubts),
     )
 
 

@@ -184,7 +184,8 @@ class CoxFit(Displayed):
         newdata
             A table with the model's covariates; by default, the data of the fit. A row with a
             missing covariate gives NaN. A group that is new, missing or not given has an effect
-            of zero, and ``attrs["effects"]`` of the result says where that happened.
+            of zero, and ``attrs["effects"]`` of the result says where that happened. A new
+            label that a known covariance matrix lists is predicted from its relatives.
         kind
             ``"lp"`` for the log hazard ratio against the reference row, offsets included, or
             ``"risk"`` for its exponential.

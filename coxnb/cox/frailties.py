@@ -77,6 +77,9 @@ def plot_ranef(
     check_level(level)
     key = _only(fit.ranef().term.unique().tolist(), "plot_ranef") if key is None else key
     table = fit.ranef(key).sort_values("estimate", kind="stable")
+    pairs = zip(fit._design.random, fit._model.layout.terms, strict=True)
+    shared = (term.keys[0] for term, own in pairs if len(term.keys) == 1 and key in own.keys)
+    key = next(shared, key)  # named matrices have one summed effect, which is the term's
     count, named = len(table), len(table) <= MOST_LABELS
     rank = np.linspace(1, count, min(count, MOST_DRAWN)).round().astype(int)
     estimate, se = table.to_numpy()[rank - 1].T

@@ -19,6 +19,7 @@ from ..common.display import Report, Table
 from ..common.errors import InputError, listing, suggest
 from .fit import TEST_FORMATS, CoxFit, LogLik, chisq_table, coefficient_table
 from .operator import HessianOperator
+from .relatives import Outsiders
 from ..engine.covariance import correlation_matrix
 from ..engine.laplace import Estimate, MixedModel
 from ..engine.uncertainty import Uncertainty
@@ -72,6 +73,7 @@ class CoxmeFit(CoxFit):
     """How the random effects were integrated out: "laplace" or "quadrature"."""
 
     _model: MixedModel
+    _outsiders: tuple[Outsiders | None, ...]
     _estimate: Estimate
     _uncertainty: Uncertainty
     _fixed: dict[str, float]
@@ -129,7 +131,8 @@ class CoxmeFit(CoxFit):
 
         With a key of `theta`, only the effects that have that variance, as `estimate` and `se`
         indexed by level. The errors are conditional on the variances, and allow for the
-        uncertainty in the fixed effects.
+        uncertainty in the fixed effects. A term with several known matrices has one effect for
+        each level, the sum of their parts, and each of its keys gives that sum.
         """
         effects, se = self._estimate.point.effects, np.sqrt(self._uncertainty.variances)
         layout, tables, keys = self._model.layout, [], []

@@ -26,6 +26,7 @@ from .fit import CoxFit
 from .mixed import CoxmeFit
 from ..design.build import Design
 from ..design.encoder import NewRows, NewTerm
+from ..design.factors import group_rows, match
 from ..engine.baseline import Baseline
 from ..engine.covariance import group_design
 from ..engine.hessian import Route
@@ -51,9 +52,10 @@ class Rows:
     positions: Ints
     x: Floats  # measured from the reference row
     fixed: Floats  # the linear predictor without random effects
-    z: sparse.csr_array  # zero for a term that is averaged over
+    z: sparse.csr_array  # for a term that is averaged over, zero or the weights of relatives
     averaged: Bools  # rows by random terms
     sd: Floats  # of the sum of those terms
+    related: Bools  # which rows gain from relatives in the fit
     strata: Ints | None
 
 
@@ -98,7 +100,7 @@ class Predictor:
         kept = np.flatnonzero(new.complete)
         x = new.x[kept] - self.centre
         fixed = (x * self.coef).sum(axis=1)  # equal rows round alike, which `@` does not promise
-        z, averaged, variance = self._random(new.random, kept, marginal)
+        z, averaged, variance, related = self._random(new.random, kept, marginal)
         return Rows(
             index=(design.full_index if newdata is None else new.index).copy(),
             positions=design.rows if newdata is None else kept,
@@ -107,29 +109,61 @@ class Predictor:
             z=z,
             averaged=averaged,
             sd=np.sqrt(variance),
+            related=related,
             strata=None if new.strata is None else new.strata[kept],
         )
 
     def _random(
         self, terms: tuple[NewTerm, ...], kept: Ints, marginal: bool
-    ) -> tuple[sparse.csr_array, Bools, Floats]:
+    ) -> tuple[sparse.csr_array, Bools, Floats, Bools]:
         averaged, variance = np.zeros((len(kept), len(terms)), dtype=bool), np.zeros(len(kept))
+        related = np.zeros(len(kept), dtype=bool)
         if not self.mixed:
-            return sparse.csr_array((len(kept), 0)), averaged, variance
+            return sparse.csr_array((len(kept), 0)), averaged, variance, related
         root, blocks = self.mixed._estimate.point.mode.problem.root, {}
         parts = zip(self.design.random, terms, self.mixed._model.layout.spans, strict=True)
         for j, (term, new, span) in enumerate(parts):
             codes, k = new.codes[kept], len(term.variables)
             values = np.ones((len(kept), 1)) if new.values is None else new.values[kept]
+            borrowed = None
             if term.ridge:
                 values = values - self.ridge_centre[span]
             else:
                 unknown = averaged[:, j] = (codes < 0) | marginal
                 if unknown.any():
-                    variance += unknown * _prior_variance(root[span], codes, values, k)
+                    prior = _prior_variance(root[span], codes, values, k)
+                    if found := self._relatives(j, new, kept, marginal):
+                        at, weights, left = found
+                        prior[at] = values[at, 0] ** 2 * left
+                        scatter = (values[at, 0], (at, np.arange(len(at))))
+                        borrowed = sparse.csr_array(scatter, (len(kept), len(at))) @ weights
+                        related |= np.diff(borrowed.indptr) > 0
+                    variance += unknown * prior
                     values = values * ~unknown[:, None]
             blocks[span.start] = group_design(np.maximum(codes, 0), len(term.levels), values)
-        return sparse.hstack([blocks[at] for at in sorted(blocks)], "csr"), averaged, variance
+            if borrowed is not None:
+                blocks[span.start] += borrowed
+        z = sparse.hstack([blocks[first] for first in sorted(blocks)], "csr")
+        return z, averaged, variance, related
+
+    def _relatives(
+        self, j: int, new: NewTerm, kept: Ints, marginal: bool
+    ) -> tuple[Ints, sparse.csr_array, Floats] | None:
+        """The kept rows that only term j's matrices know, with `Outsiders.regression` of each."""
+        assert self.mixed
+        if not (outsiders := self.mixed._outsiders[j]) or not new.groups:
+            return None
+        labelled = ~np.any([group.missing for group in new.groups], axis=0)
+        if not len(at := np.flatnonzero((labelled & (new.codes < 0))[kept])):
+            return None
+        joints = self.design._encoder.random[j].spec.joints
+        codes, grouping = group_rows(new.groups, kept[at], ("", *joints))
+        found = match(grouping.levels, outsiders.labels)[codes]
+        structure = self.mixed._model.layout.terms[j]
+        theta = self.mixed.theta[list(structure.keys)].to_numpy()
+        return at[found >= 0], *outsiders.regression(
+            found[found >= 0], structure, theta, not marginal
+        )
 
     def origin(self, reference: str, effects: Floats) -> float:
         """What a linear predictor gains by being measured from this reference row."""
@@ -171,7 +205,7 @@ class Predictor:
 
 
 def _prior_variance(root: Any, codes: Ints, values: Floats, k: int) -> Floats:
-    """z' Sigma z for each row. A new label in a known matrix gets the mean of its diagonal."""
+    """z' Sigma z for each row. A label that a known matrix lacks gets its mean diagonal."""
     if k > 1:
         return ((values @ (root[:k] @ root[:k].T)) * values).sum(axis=1).clip(0)
     diagonal = (root**2).sum(axis=1)
@@ -182,17 +216,18 @@ def _prior_variance(root: Any, codes: Ints, values: Floats, k: int) -> Floats:
 def effects_used(design: Design, rows: Rows) -> pd.Series:
     """For each row: 'conditional', 'marginal', or which terms were which. Empty if incomplete."""
     grouped = [j for j, term in enumerate(design.random) if not term.ridge]
-    names = np.array([design.random[j].keys[0] for j in grouped], dtype=object)
+    names = np.array([*(design.random[j].keys[0] for j in grouped), "relatives"], dtype=object)
     labels = np.full(len(rows.index), "", dtype=object)
     labels[rows.positions] = "conditional" if grouped else "no groups"
     some = rows.averaged.any(axis=1)
     if some.any():
-        patterns, which = np.unique(rows.averaged[some][:, grouped], axis=0, return_inverse=True)
+        unknown = np.column_stack([rows.averaged[:, grouped], ~rows.related])
+        patterns, which = np.unique(unknown[some], axis=0, return_inverse=True)
         texts = [
             "marginal"
             if over.all()
             else f"conditional on {' and '.join(names[~over])}, "
-            f"marginal over {' and '.join(names[over])}"
+            f"marginal over {' and '.join(names[:-1][over[:-1]])}"
             for over in patterns
         ]
         labels[rows.positions[some]] = np.array(texts, dtype=object)[which.ravel()]

@@ -43,23 +43,24 @@ def redundant(x: Floats, strata: Ints) -> Bools:
 # %% ../../nbs/api/design/aliases.ipynb #1890eceb
 def without_aliases(
     coding: Coding, x: Floats, values: Mapping[Node, Value]
-) -> tuple[Coding, Floats]:
-    """The coding and its matrix, less the redundant columns of interactions."""
+) -> tuple[Coding, Floats, tuple[str, ...]]:
+    """The coding and its matrix, less the redundant columns of interactions, and any warning."""
     crossed = [len(term) > 1 and any(v in coding.levels for v in term) for term in coding.terms]
     if not any(crossed):
-        return coding, x
+        return coding, x, ()
     strata = [v for n, v in values.items() if n.calls("strata") and isinstance(v, Factor)]
     lost = redundant(x, combine(strata)[0] if strata else np.zeros(len(x), dtype=np.intp))
     keep = np.ones(len(lost), dtype=bool)
     for span in map(list, compress(coding.columns.values(), crossed)):
         keep[span] = ~lost[span] | lost[span].all()
     if keep.all():
-        return coding, x
-    warn(
+        return coding, x, ()
+    doubt = (
         f"No coefficient is estimated for {listing(list(compress(coding.names, ~keep)))}: each "
         "is a combination of earlier columns or strata, as when a pair of levels never occurs or "
         "a main effect is left out. The model takes it as 0, where R shows NA."
     )
+    warn(doubt)
     position = np.cumsum(keep) - 1
     kept = {label: keep[list(span)] for label, span in coding.columns.items()}
     columns = {
@@ -67,4 +68,4 @@ def without_aliases(
         for label, span in coding.columns.items()
     }
     names = tuple(compress(coding.names, keep))
-    return replace(coding, names=names, columns=columns, kept=kept), x[:, keep]
+    return replace(coding, names=names, columns=columns, kept=kept), x[:, keep], (doubt,)

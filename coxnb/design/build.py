@@ -51,6 +51,7 @@ class Design:
     dropped: pd.Index
     full_index: pd.Index
     data: pd.DataFrame
+    doubts: tuple[str, ...]  # what was warned about and changes the model, for the fit to repeat
     _encoder: Encoder = field(kw_only=True)
 
     def __repr__(self) -> str:
@@ -171,7 +172,7 @@ def build_design(
         strata, grouping = group_rows(factors, slice(None), list(prefixes.values()))
     random = [random_term(spec, variables, groups, index) for spec in parts.random]
     check_keys([term for term, _ in random])
-    fixed, x = without_aliases(fixed, fixed.matrix(variables, index), variables)
+    fixed, x, doubts = without_aliases(fixed, fixed.matrix(variables, index), variables)
     _check_magnitude(x, fixed.names)
     for term, _ in random:
         if term.values is not None:
@@ -201,5 +202,6 @@ def build_design(
             index=index,
             copy=False,
         ),
+        doubts=doubts,
         _encoder=Encoder(parts, scope.memory, fixed, grouping, tuple(c for _, c in random)),
     )

@@ -111,10 +111,14 @@ def strata_variables(formula: Formula) -> dict[Node, str]:
 # %% ../../nbs/api/design/encoder.ipynb #a6e1a2bf
 @dataclass(frozen=True, eq=False)
 class NewTerm:
-    """A random term on new rows. The code is -1 where the group is new, missing or not given."""
+    """A random term on new rows. The code is -1 where the group is new, missing or not given.
+
+    `groups` are the grouping variables themselves, if the new rows have them.
+    """
 
     codes: Ints
     values: Floats | None
+    groups: tuple[Factor, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,11 +167,12 @@ class Encoder:
             )
         return codes
 
-    def _groups(self, scope: Scope, coding: RandomCoding) -> Ints:
+    def _term(self, scope: Scope, coding: RandomCoding, values: Floats | None) -> NewTerm:
         nodes = list(coding.spec.groups)
         if coding.grouping is None or not self._given(scope, nodes):
-            return np.full(len(scope.index), -1 if nodes else 0)
-        return coding.grouping.locate([scope.factor(node) for node in nodes])
+            return NewTerm(np.full(len(scope.index), -1 if nodes else 0), values)
+        groups = tuple(scope.factor(node) for node in nodes)
+        return NewTerm(coding.grouping.locate(groups), values, groups)
 
     def encode(self, newdata: object) -> NewRows:
         """The model's columns for new rows, which need no response."""
@@ -177,7 +182,7 @@ class Encoder:
         complete, index = reader.finish(), reader.scope.index
         x = self.fixed.matrix(variables, index)
         random = tuple(
-            NewTerm(self._groups(reader.scope, coding), coding.values(variables, index))
+            self._term(reader.scope, coding, coding.values(variables, index))
             for coding in self.random
         )
         for array in (x, offset, *(term.values for term in random)):

@@ -8,6 +8,7 @@ __all__ = [
     "type_hint",
     "Relatedness",
     "align",
+    "other_rows",
 ]
 
 # %% ../../nbs/api/design/relatedness.ipynb #f49e1e84
@@ -19,7 +20,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..common.arrays import Ints
+from ..common.arrays import Floats, Ints
 from ..common.display import Displayed, Table
 from ..common.errors import InputError, listing, warn
 from ..common.memory import require_memory
@@ -261,3 +262,23 @@ def align(matrix: Relatedness | pd.DataFrame, levels: pd.Index, name: str) -> sp
     result = sparse.csr_array((part + part.T) / 2) if gaps.nnz else part
     result.sort_indices()
     return result
+
+
+def other_rows(
+    matrix: Relatedness | pd.DataFrame, levels: pd.Index
+) -> tuple[pd.Index, sparse.csr_array, Floats]:
+    """What `align` passes over: the other labels, their entries for the levels, their diagonal."""
+    if isinstance(matrix, Relatedness):
+        inside = matrix.labels.get_indexer(levels)
+        rows = np.delete(np.arange(len(matrix.labels)), inside)
+        return matrix.labels[rows], matrix.matrix[rows][:, inside], matrix.matrix.diagonal()[rows]
+    down, across = tidy_labels(matrix.index.to_flat_index()), matrix.columns.to_flat_index()
+    across = tidy_labels(across)
+    rows = np.delete(np.arange(len(down)), down.get_indexer(levels))
+    own = across.get_indexer(down[rows])
+    rows, own = rows[own >= 0], own[own >= 0]
+    if not len(rows):
+        return down[rows], sparse.csr_array((0, len(levels))), np.zeros(0)
+    links = _as_sparse(matrix.iloc[rows, across.get_indexer(levels)], "The matrix")
+    diagonal = pd.Series([matrix.iloc[i, j] for i, j in zip(rows, own, strict=True)])
+    return down[rows], links, pd.to_numeric(diagonal, errors="coerce").astype(float).to_numpy()
