@@ -33,11 +33,7 @@ def test_all_that_is_listed_is_explained(path):
         described = ModuleAnalyzer.for_module(value.__module__).find_attr_docs()
         fields = set(value.__annotations__) if dataclasses.is_dataclass(value) else set()
         silent = {name for name in fields if (value.__name__, name) not in described}
-        silent |= {
-            name
-            for name, member in vars(value).items()
-            if name not in fields and not member.__doc__
-        }
+        silent |= {name for name, member in vars(value).items() if not member.__doc__} - fields
         assert not {name for name in silent if not name.startswith("_")}
 
 
