@@ -139,7 +139,7 @@ def test_settings_and_pyproject_agree():
 BASE = {"common", "data", "datasets", "simulate"}
 MODELS = {"cox", "stable", "agreement"}
 MAY_IMPORT = {
-    "__init__": set(),
+    "__init__": BASE | MODELS | {"design", "studies", "widgets"},
     "common": set(),
     **dict.fromkeys(["data", "datasets", "simulate", "engine"], BASE),
     "design": BASE | {"engine"},
