@@ -66,7 +66,7 @@ def _surpyval(workload: Workload) -> dict[str, float]:
     options = {"Z": design.x, "c": 1 - design.status, "tl": design.start, "strata": design.strata}
     fit, found = _timed(lambda: CoxMixedEffects.fit(design.stop, random_effects=terms, **options))
     return found | {
-        "variance": fit.variance_components["variance"].iloc[0],
+        "variance": fit.variance_components()["variance"].iloc[0],
         "ipl": fit.log_likelihood,
     }
 
