@@ -400,3 +400,14 @@ def test_long_work_shows_progress(monkeypatch, capsys):
 def test_bad_requests_are_refused_with_a_remedy(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def test_a_profile_says_when_it_finds_a_higher_peak_than_the_fit():
+    sizes = [400, 400, 400, 8]  # three large groups that are alike, and a small one that is not
+    g = np.repeat(range(4), sizes)
+    time = -np.log(np.concatenate([(np.arange(n) + 0.5) / n for n in sizes]))
+    data = pd.DataFrame({"g": g, "time": time / np.where(g == 3, 6, 1)})
+    lower = coxme("Surv(time) ~ (1|g)", data, vinit=1)
+    with pytest.warns(coxnb.ConvergenceWarning, match=r"more than one peak.*vinit=\{'g': 0\}"):
+        lower.profile(grid=[0, 0.5, 1], correct=False)
+    assert coxme("Surv(time) ~ (1|g)", data, vinit=0).loglik.integrated > lower.loglik.integrated

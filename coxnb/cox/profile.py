@@ -252,6 +252,14 @@ def profile(
             tick()
     table = pd.DataFrame(rows, columns=["sd", "laplace", "corrected", "std", "reliable"])
     curves.warn()
+    best = table.laplace.idxmax()
+    if (gain := table.laplace[best] - curves.top.integrated) > 2e-3 + 3 * curves.top.hessian.error:
+        warn(
+            f"The likelihood has more than one peak: it is {gain:.2g} higher at a standard "
+            f"deviation of {table.sd[best]:.3g} than at {curves.sd:.3g}, where the search stopped. "
+            f"Fit again with vinit={{{key!r}: {table.sd[best] ** 2:.3g}}}.",
+            ConvergenceWarning,
+        )
     if method and not table.reliable.all():
         remedy = (
             "Raise steps, or narrow the grid." if name == "annealed" else "Use method='annealed'."
