@@ -55,6 +55,8 @@ def test_one_seed_gives_the_same_noise_under_other_settings():
         ({"effect": 1e4}, "too large"),
         ({"censored": 20}, "use 0.2"),
         ({"seed": -1}, "seed"),
+        ({"centres": True}, "whole number"),
+        ({"centre_sd": [1, 2]}, "one number"),
     ],
 )
 def test_bad_options(options, message):

@@ -3,9 +3,7 @@
 # %% auto #0
 __all__ = ["trial"]
 
-# %% ../../nbs/api/data/trials.ipynb #13138e76
-from numbers import Integral, Real
-
+# %% ../../nbs/api/data/trials.ipynb #a69c5b65
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -13,32 +11,15 @@ from numpy.typing import ArrayLike
 from ..common.arrays import Floats, Ints
 from ..common.errors import InputError
 from ..common.memory import require_memory
+from ..common.replication import Seed, check_count, check_numbers, generator
 
 
-# %% ../../nbs/api/data/trials.ipynb #bc7db2a2
-def _number(option: str, value: object, least: float = -np.inf) -> float:
-    if not isinstance(value, Real) or not np.isfinite(float(value)) or float(value) < least:
-        bound = f", {least:g} or more" if np.isfinite(least) else ""
-        raise InputError(f"{option}={value!r} must be a finite number{bound}.")
-    return float(value)
-
-
-def _values(option: str, given: ArrayLike) -> Floats:
-    try:
-        values = np.asarray(given, dtype=float)
-    except (TypeError, ValueError):
-        values = np.array(np.nan)
-    if values.ndim > 1 or not values.size or not np.isfinite(values).all():
-        raise InputError(f"{option} must be a finite number, or a list with one for each centre.")
-    return values
-
-
+# %% ../../nbs/api/data/trials.ipynb #5132a0c1
 def _count_centres(centres: int | None, **given: ArrayLike | None) -> int:
-    lists = {key: _values(key, value) for key, value in given.items() if value is not None}
-    counts = {key: len(values) for key, values in lists.items() if values.ndim}
+    lists = {key: check_numbers(key, value) for key, value in given.items() if value is not None}
+    counts = {key: len(values) for key, values in lists.items() if np.ndim(np.asarray(given[key]))}
     if centres is not None:
-        if not isinstance(centres, Integral) or centres < 1:
-            raise InputError(f"centres={centres!r} must be a whole number, 1 or more.")
+        check_count("centres", centres)
         counts["centres"] = int(centres)
     if len(set(counts.values())) > 1:
         told = ", ".join(f"{key} gives {count}" for key, count in counts.items())
@@ -48,10 +29,11 @@ def _count_centres(centres: int | None, **given: ArrayLike | None) -> int:
 
 # %% ../../nbs/api/data/trials.ipynb #9a130d25
 def _sizes(patients: ArrayLike, cv: float, count: int, rng: np.random.Generator) -> Ints:
-    sizes = np.broadcast_to(_values("patients", patients), count)
+    sizes = check_numbers("patients", patients, count)
     if (sizes < 1).any() or (sizes % 1).any():
         raise InputError("patients must be a whole number, 1 or more, for every centre.")
-    if _number("size_cv", cv, least=0) > 1e-9:
+    (cv,) = check_numbers("size_cv", cv, 1, low=0)
+    if cv > 1e-9:
         sizes = np.maximum(1, np.rint(sizes * rng.gamma(cv**-2, cv**2, count)))
     require_memory(16 * sizes.sum(), "This trial", "Ask for fewer patients.")
     return sizes.astype(np.intp)
@@ -62,10 +44,10 @@ def _effects(
     kind: str, given: ArrayLike | None, sd: float | None, default: float, normal: Floats
 ) -> Floats:
     if given is None:
-        return _number(f"{kind}_sd", default if sd is None else sd, least=0) * normal
+        return check_numbers(f"{kind}_sd", default if sd is None else sd, 1, low=0) * normal
     if sd is not None:
         raise InputError(f"Give {kind}_effects or {kind}_sd, not both.")
-    return np.broadcast_to(_values(f"{kind}_effects", given), len(normal))
+    return check_numbers(f"{kind}_effects", given, len(normal))
 
 
 # %% ../../nbs/api/data/trials.ipynb #a4a83e39
@@ -80,7 +62,7 @@ def trial(
     centre_effects: ArrayLike | None = None,
     interaction_effects: ArrayLike | None = None,
     censored: float = 0.2,
-    seed: int | np.random.SeedSequence | np.random.Generator | None = None,
+    seed: Seed = None,
 ) -> pd.DataFrame:
     """Simulate a two-arm trial in several centres, with a row for each patient.
 
@@ -108,7 +90,8 @@ def trial(
     The columns `time`, `status` (1 for an event), `trt` (0 or 1) and `centre` (from 1), and the
     truth: `centre_effect`, `interaction_effect` and their total with treatment, `log_hazard`.
     """
-    if _number("censored", censored, least=0) >= 1:
+    (share,) = check_numbers("censored", censored, 1, low=0)
+    if share >= 1:
         raise InputError(f"censored={censored!r} must be below 1; use 0.2 for 20%.")
     count = _count_centres(
         centres,
@@ -117,20 +100,17 @@ def trial(
         interaction_effects=interaction_effects,
     )
     require_memory(16 * count, "This trial", "Ask for fewer centres.")
-    try:
-        rng = np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(f"seed={seed!r} must be a whole number, 0 or more.") from None
+    rng = generator(seed)
     normal = rng.standard_normal((2, count))
     b = _effects("centre", centre_effects, centre_sd, 0.5, normal[0])
     c = _effects("interaction", interaction_effects, interaction_sd, 0.0, normal[1])
     centre = np.repeat(np.arange(count), _sizes(patients, size_cv, count, rng))
     trt = np.arange(len(centre)) % 2
-    eta = b[centre] + (_number("effect", effect) + c[centre]) * trt
+    eta = b[centre] + (check_numbers("effect", effect, 1) + c[centre]) * trt
     if np.abs(eta).max() > 600:  # exp overflows a little beyond 700.
         raise InputError("These effects are too large to simulate: they are log hazard ratios.")
     time = rng.standard_exponential(len(eta)) * np.exp(-eta)
-    close = np.quantile(time, 1 - censored)
+    close = np.quantile(time, 1 - share)
     return pd.DataFrame(
         {
             "time": np.minimum(time, close),
