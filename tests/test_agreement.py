@@ -308,3 +308,11 @@ def test_results_display_pickle_and_stay_fixed(wide):
         assert result.plot(ax=ax) is ax and ax.get_legend() and "a_" in ax.get_ylabel()
     figure.canvas.draw()
     plt.close(figure)
+
+
+def test_predict_warns_of_a_misspelt_method_but_not_of_other_columns():
+    names = ["plasma", "serum", "capillary"]
+    fit = compare_methods(coxnb.simulate.measurements(beta=[1, 1, 1], methods=names, seed=1))
+    expected = fit.predict("plasma", {"serum": 1, "ward": 7})
+    with pytest.warns(CoxnbWarning, match="'Capilary' .* not used. If it holds 'capillary'"):
+        assert fit.predict("plasma", {"serum": 1, "Capilary": 2}).equals(expected)

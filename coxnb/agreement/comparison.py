@@ -6,6 +6,7 @@ __all__ = ["MethodComparison", "compare_methods", "mandel_test"]
 # %% ../../nbs/api/agreement/comparison.ipynb #a54922c5
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 
 import numpy as np
 import pandas as pd
@@ -195,6 +196,13 @@ class MethodComparison(Displayed):
                 f"To predict {self.methods[target]!r}, newdata needs a column for one or more of "
                 f"{listing(others.values(), 12)}. It has {listing(frame.columns) or 'no columns'}."
             )
+        unused = {str(c).casefold(): c for c in frame.columns if c not in self.methods}
+        for name in (name for m, name in others.items() if m not in given):
+            for near in get_close_matches(str(name).casefold(), unused, n=1, cutoff=0.8):
+                warn(
+                    f"Column {unused[near]!r} of newdata is not a method, so it is not used. "
+                    f"If it holds {name!r}, rename it."
+                )
         columns = {m: to_floats(get_column(frame, name), name) for m, name in given.items()}
         return pd.DataFrame(columns, frame.index).reindex(columns=range(len(self.methods)))
 
