@@ -1,16 +1,21 @@
 import gc
 import re
+import sys
 import weakref
 from base64 import b64decode
+from functools import partial
 from itertools import count
+from threading import Thread
 
 import ipywidgets as ipw
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from tqdm import tqdm
 
 import coxnb
 from coxnb import widgets
+from coxnb.common import progress
 from coxnb.widgets import explorer as frame
 
 CGD = "Surv(tstart, tstop, status) ~ treat + age + (1|id)"
@@ -176,6 +181,43 @@ def test_simulated_methods_show_the_bias_that_theory_gives():
     assert true == 0.8 and bias < -0.1 and abs(average - true - bias) < 0.02
 
 
+def test_simulated_methods_agree_with_the_public_functions():
+    explorer = widgets.agreement_explorer(seed=3)
+    explorer.move(slope1=1.2, variance2=4, studies=50, subjects=20)
+    tables = [
+        coxnb.simulate.measurements(20, beta=(1.2, 1), sigma=(1, 2), methods=["A", "B"], seed=rng)
+        for rng in np.random.default_rng(3).spawn(50)
+    ]
+    slopes = [np.polyfit(t.mean(axis=1), t.A - t.B, 1)[0] for t in tables]
+    power = np.mean([coxnb.mandel_test(t).pvalue < 0.05 for t in tables])
+    assert np.allclose(explorer.data, tables[0])
+    assert explorer.numbers["Least squares, on average"] == f"{np.mean(slopes):.3f}"
+    assert explorer.numbers["Power of Mandel's test"] == f"{power:.1%}"
+
+
+def test_the_design_explorer_gives_the_variance_of_the_effects_that_it_drew():
+    explorer = widgets.design_explorer()
+    drawn = np.unique(explorer.data.centre_effect).var(ddof=1)
+    assert f"50 effects that were drawn have a variance of {drawn:.2f}" in repr(explorer)
+
+
+def test_a_move_prints_no_progress_bar_and_mutes_no_other_thread(monkeypatch, capsys):
+    monkeypatch.setattr("tqdm.tqdm", partial(tqdm, disable=False))  # whatever TQDM_DISABLE says
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+
+    class Slow(Counter):
+        def _draw(self):
+            with progress.progress_bar(1, "Refitting"):
+                cell = Thread(target=lambda: sys.stderr.write("from a cell"))
+                cell.start()
+                cell.join()
+
+    explorer, stream = Slow(), sys.stderr
+    assert "Refitting" in capsys.readouterr().err
+    explorer.move(x=1)
+    assert capsys.readouterr().err == "from a cell" and sys.stderr is stream
+
+
 class Counter(frame.Explorer):
     def __init__(self):
         self.draws, self.statuses = 0, []
@@ -241,3 +283,10 @@ def test_a_page_without_a_kernel_gets_the_pictures_and_closing_frees_them():
     del explorer
     gc.collect()
     assert figure() is None
+
+
+def test_a_slider_label_is_not_typeset_as_mathematics():
+    control = frame.slider(r"SD of $a$ \(<b>", 0, 0, 1, 0.1)
+    assert control.description_allow_html and control.tooltip == r"SD of $a$ \(<b>"
+    dollar, backslash = "<span>&#36;</span>", "<span>&#92;</span>"
+    assert control.description == f"SD of {dollar}a{dollar} {backslash}(&lt;b&gt;"

@@ -11,9 +11,11 @@ import pandas as pd
 
 import coxnb
 from ..agreement.comparison import MethodComparison
-from ..agreement.differences import implied_line, least_squares_bias
+from ..agreement.differences import carstensen, implied_line, least_squares_bias
+from ..agreement.model import estimate
 from ..common.errors import InputError
 from ..common.figures import BLUE, GREEN, GREY, ORANGE
+from ..data.methods import draw_measurements
 from .explorer import Explorer, Simulated, menu, scale, slider
 from .panel import short
 
@@ -88,18 +90,17 @@ class _Methods(Simulated):
     def _draw(self) -> None:
         *values, subjects, studies = (control.value for control in self.controls.values())
         beta, variances = np.reshape(values, (2, 2))
-        design = {"beta": beta, "sigma": np.sqrt(variances), "spread": _SPREAD, "methods": [*"AB"]}
+        mu, sigma = np.linspace(-_SPREAD, _SPREAD, subjects), np.sqrt(variances)
         streams = np.random.default_rng(self._seed).spawn(studies)
-        tables = [coxnb.simulate.measurements(subjects, **design, seed=rng) for rng in streams]
-        fits = [coxnb.compare_methods(table) for table in tables]
-        trends = [fit.carstensen("A", "B") for fit in fits]
+        samples = [draw_measurements(rng, mu, np.zeros(2), beta, sigma) for rng in streams]
+        trends = [carstensen(estimate(y), y, (0, 1), ("A", "B")) for y in samples]
+        table = pd.DataFrame(samples[0], columns=["A", "B"]).rename_axis("subject")
         found = pd.DataFrame({"slope": [t.slope for t in trends], "p": [t.pvalue for t in trends]})
         truth = implied_line(np.zeros(2), beta)[1]
-        spread = np.linspace(-_SPREAD, _SPREAD, subjects).var(ddof=1)
-        bias = least_squares_bias(np.zeros(2), beta, variances, spread)[1]
-        self._draw_study(tables[0], trends[0], truth)
+        bias = least_squares_bias(np.zeros(2), beta, variances, mu.var(ddof=1))[1]
+        self._draw_study(table, trends[0], truth)
         self._draw_counts(found, truth, bias)
-        self.fit, self.data = fits[0], tables[0]
+        self.fit, self.data = coxnb.compare_methods(table), table
         equal, rejected = bool(np.isclose(*beta)), (found.p < 0.05).mean()
         self.numbers = {
             "True slope": f"{truth:z.3f}",

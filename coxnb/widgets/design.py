@@ -125,10 +125,12 @@ class _Design(Simulated):
             "Error in the IPL": f"{check.correction:+z.3f}",
             "Verdict": check.verdict,
         }
+        drawn = data.groupby("centre")["centre_effect"].first().var()
         self._caption = (
-            f"{groups} groups of {2 * events} patients, half of whom have an event. The two "
-            "estimates differ because of the approximation. Both also differ from the true "
-            f"variance, {variance:g}, by chance."
+            f"{groups} groups of {2 * events} patients, half of whom have an event. Any gap "
+            "between the two estimates is due to the approximation. Both differ from the true "
+            f"variance, {variance:g}, by chance: the {groups} effects that were drawn have a "
+            f"variance of {drawn:.2f}."
         ) + " The true IPL is drawn only where quadrature is reliable." * (not table.reliable.all())
 
 

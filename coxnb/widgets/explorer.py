@@ -3,14 +3,15 @@
 # %% auto #0
 __all__ = ["slider", "scale", "menu", "button", "row", "Explorer", "Simulated"]
 
-# %% ../../nbs/api/widgets/explorer.ipynb #a4da266c
+# %% ../../nbs/api/widgets/explorer.ipynb #099755c3
+import sys
 import threading
 import time
 import warnings
 from base64 import b64encode
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr
 from functools import partial
 from html import escape
 from numbers import Real
@@ -27,8 +28,13 @@ from .panel import Panel
 
 # %% ../../nbs/api/widgets/explorer.ipynb #3468104c
 def _labelled(label: str) -> dict[str, Any]:
+    # The page typesets labels as mathematics, but finds no delimiter that has a span to itself.
+    # Written as entities, the delimiters also get past its sanitiser unchanged.
+    spans = {ord(mark): f"<span>&#{ord(mark)};</span>" for mark in "$\\"}
+    literal = escape(label, quote=False).translate(spans)
     return {
-        "description": label,
+        "description": literal,
+        "description_allow_html": literal != label,
         "tooltip": label,
         "style": {"description_width": "145px"},
         "layout": ipw.Layout(width="420px", max_width="98%", margin="2px"),
@@ -113,6 +119,30 @@ def _words(caption: str, message: str) -> str:
 
 # %% ../../nbs/api/widgets/explorer.ipynb #9b40b7c9
 _SLOW_SECONDS, _ECHO_SECONDS = 0.5, 1.0
+
+
+class _Muted:
+    """Standard error, less whatever the present thread writes to it."""
+
+    def __init__(self) -> None:
+        self._stream = sys.stderr
+        self.thread: int | None = threading.get_ident()
+
+    def write(self, text: str) -> int:
+        return len(text) if threading.get_ident() == self.thread else self._stream.write(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
+@contextmanager
+def _no_progress_bars() -> Iterator[None]:
+    muted: Any = _Muted()
+    try:
+        with redirect_stderr(muted):
+            yield
+    finally:
+        muted.thread = None  # Whoever has kept hold of the stream is heard again.
 
 
 def _echoes(new: object, sent: object) -> bool:
@@ -223,7 +253,7 @@ class Explorer(ipw.VBox):
     @contextmanager
     def _changing(self) -> Iterator[None]:
         """Change any number of controls, with one redraw at the end."""
-        with self._lock:
+        with self._lock, _no_progress_bars():
             self._quiet, self._status.value = True, _WORKING
             try:
                 yield
@@ -283,7 +313,7 @@ class Simulated(Explorer):
 # %% ../../nbs/api/widgets/explorer.ipynb #7d03f2d6
 def _still(explorer: Explorer) -> str:
     settings = "; ".join(
-        f"{control.description}: {format(control.value, 'g' if hasattr(control, 'step') else '')}"
+        f"{control.tooltip}: {format(control.value, 'g' if hasattr(control, 'step') else '')}"
         for control in explorer.controls.values()
         if not isinstance(control, ipw.Checkbox) and control.layout.display != "none"
     )

@@ -182,7 +182,7 @@ class _Variances(Explorer):
         curve, control = self._curve(key, others), self.controls[key]
         with self._panels[0].drawing("Integrated log-likelihood", hold="y") as ax:
             _draw_likelihood(ax, curve, self._positions(best)[key], positions[key], height)
-            ax.set(xlabel=short(control.description, 36), xlim=(control.min, control.max))
+            ax.set(xlabel=short(control.tooltip, 36), xlim=(control.min, control.max))
         with self._panels[1].drawing("Hazard ratios, with 95% intervals", hold="") as ax:
             _draw_coefficients(ax, fit.summary(), best.summary())
             ax.set_xticks([0], ["no effect"])
@@ -194,7 +194,7 @@ class _Variances(Explorer):
             ax.set_xticks([])
         self.fit = fit
         self.numbers = {
-            control.description: f"{positions[key]:#.3g}",
+            control.tooltip: f"{positions[key]:#.3g}",
             **({"Its variance": f"{fit.theta[key]:#.3g}"} if key in self._grids else {}),
             "IPL": f"{fit.loglik.integrated:.2f}",
             "Below the maximum by": f"{-height:z.2f}",
