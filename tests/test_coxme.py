@@ -283,3 +283,15 @@ def test_a_second_maximum_beside_a_fixed_correlation_is_found():
         for sd in np.linspace(0, 2, 21)
     ]
     assert fit.loglik.integrated >= max(curve) - 1e-6
+
+
+@pytest.mark.parametrize("random", ["(1|g)", "(1|g) + (1|h)"])
+@pytest.mark.parametrize(("small", "ratio"), [(8, 20), (12, 0.1), (4, 6)])
+def test_the_higher_of_two_peaks_is_found_from_either(random, small, ratio):
+    sizes = [400, 400, 400, small]
+    g = np.repeat(np.arange(4), sizes)
+    time = -np.log(np.concatenate([(np.arange(n) + 0.5) / n for n in sizes]))
+    data = pd.DataFrame({"g": g, "h": np.arange(len(g)) % 3, "time": time / ratio ** (g == 3)})
+    fits = [coxme(f"Surv(time) ~ {random}", data, vinit=v) for v in (None, {"g": 0}, {"g": 2})]
+    curve = [fits[0].refit(vfixed={"g": v}).loglik.integrated for v in (0, 0.1, 0.3, 1, 2, 4)]
+    assert min(fit.loglik.integrated for fit in fits) > max(curve) - 1e-6

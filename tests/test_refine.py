@@ -402,7 +402,8 @@ def test_bad_requests_are_refused_with_a_remedy(call, message):
         call()
 
 
-def test_a_profile_says_when_it_finds_a_higher_peak_than_the_fit():
+def test_a_profile_says_when_it_finds_a_higher_peak_than_the_fit(monkeypatch):
+    monkeypatch.setattr("coxnb.engine.coordinates.VarianceChart.rivals", lambda chart, x: [])
     sizes = [400, 400, 400, 8]  # three large groups that are alike, and a small one that is not
     g = np.repeat(range(4), sizes)
     time = -np.log(np.concatenate([(np.arange(n) + 0.5) / n for n in sizes]))

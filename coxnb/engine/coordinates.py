@@ -20,6 +20,7 @@ from ..common.arrays import Floats
 from ..common.errors import InputError, listing
 from .covariance import Independent, Structure, correlation_matrix
 from .likelihood import Likelihood
+from .peaks import other_peaks
 
 
 # %% ../../nbs/api/engine/coordinates.ipynb #84b26d76
@@ -47,6 +48,7 @@ class VarianceChart:
     """Coordinates t = log(1 + I variance), for a term with no correlations."""
 
     def __init__(self, term: Structure, fixed: Mapping[str, float], cox: Likelihood) -> None:
+        self.term, self.cox = term, cox
         self.base = np.array([fixed.get(key, 0.0) for key in term.keys])
         for j in np.flatnonzero(self.base > 1e8):
             if self.base[j] > 1e8 * moment_guess(term, int(j), cox)[1]:
@@ -73,6 +75,12 @@ class VarianceChart:
 
     def turn(self, x: Floats) -> Floats:
         return x
+
+    def rivals(self, x: Floats) -> list[Floats]:
+        if not (len(x) and isinstance(self.term, Independent)):
+            return []
+        peaks = other_peaks(self.term, self.cox, self.theta(x)[0])
+        return [np.minimum(self.locate(peak), self.upper - 0.2) for peak in peaks[:, None]]
 
 
 # %% ../../nbs/api/engine/coordinates.ipynb #096ea544
@@ -191,6 +199,10 @@ class PartlyFixedChart(VarianceChart):
 
     def rests(self, x: Floats) -> Floats:
         return np.where(np.isinf(self.upper), (np.floor(x / np.pi) + 0.5) * np.pi, 0)
+
+    def rivals(self, x: Floats) -> list[Floats]:
+        bounded = np.flatnonzero((self.lower == 0) & (x > 0))
+        return [np.where(np.arange(len(x)) == j, 0.0, x) for j in bounded]
 
 
 def chart_for(term: Structure, fixed: Mapping[str, float], cox: Likelihood) -> VarianceChart:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..common.arrays import Floats
 from ..common.threads import one_thread
-from .coordinates import PartlyFixedChart, VarianceChart, charts_for
+from .coordinates import VarianceChart, charts_for
 from .covariance import Structure
 from .elimination import Layout
 from .hessian import Hessian, Route
@@ -135,6 +135,13 @@ class _Objective:
         return np.concatenate([getattr(chart, method)(part) for chart, part in parts])
 
     def climb(self, x: Floats) -> tuple[Floats, bool]:
+        """The nearest maximum, and whether the search converged."""
+        chart = next(chart for chart in self.charts if len(chart.lower))
+        if len(x) == 1 and type(chart) is VarianceChart:
+            # Small groups tell less than q says, since the baseline hazard absorbs part of it.
+            half = chart.groups[0] / 2 * max(0.4, -np.expm1(-x[0]))
+            t, converged = maximise_one(lambda t: self(np.array([t])), x[0], self.upper[0], half)
+            return np.array([t]), converged
         for _ in range(ROUNDS):
             x, converged = maximise_many(self, self.each("turn", x), self.lower, self.upper, 12)
             if converged:
@@ -142,10 +149,13 @@ class _Objective:
         return x, converged
 
     def rivals(self, x: Floats) -> list[Floats]:
-        """Where a second maximum tends to lie: at 0, for a variance beside a fixed correlation."""
-        partly = [isinstance(c, PartlyFixedChart) for c in self.charts for _ in c.lower]
-        places = np.flatnonzero(np.array(partly) & (self.lower == 0) & (x > 0))
-        return [np.where(np.arange(len(x)) == j, 0.0, x) for j in places]
+        """Copies of `x` with one term moved to where another maximum may lie."""
+        parts = np.split(x, self.cuts)
+        return [
+            np.concatenate([*parts[:j], rival, *parts[j + 1 :]])
+            for j, chart in enumerate(self.charts)
+            for rival in chart.rivals(parts[j])
+        ]
 
     def point(self, theta: Floats) -> Point:
         if self.best and np.array_equal(theta, self.best.theta):
@@ -186,19 +196,14 @@ def estimate(
     """Maximise the IPL over the parameters that are not `fixed`. `tick` hears of each value."""
     f = _Objective(model, fixed, near, tick)
     x, converged = f.start(initial), True
-    searched = [chart for chart in f.charts if len(chart.lower)]
-    if not searched:
+    if not len(x):
         f.tolerance, f.slack = 1e-14, 0
-    elif len(x) == 1 and type(searched[0]) is VarianceChart:
-        # Small groups tell less than q says, since the baseline hazard absorbs part of it.
-        half = searched[0].groups[0] / 2 * max(0.4, -np.expm1(-x[0]))
-        x[0], converged = maximise_one(lambda t: f(np.array([t])), x[0], f.upper[0], half)
     else:
         x, converged = f.climb(x)
-        for trial in f.rivals(x):
-            if f(trial) > f(x) + 1e-6:
-                x, converged = f.climb(trial)
-
+        for rival in f.rivals(x):
+            height = f(x)
+            if f(rival) > height - 2 and f((top := f.climb(rival))[0]) > height + 1e-6:
+                x, converged = top
     point, rests = f.point(f.each("theta", x)), f.each("rests", x)
     close = np.flatnonzero((x != rests) & (np.abs(x - rests) < 0.05))
     for chosen in [close, *close[:, None]] if len(close) > 1 else close[:, None]:
