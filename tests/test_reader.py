@@ -1,36 +1,14 @@
-import datetime
 import io
-import struct
-import warnings
-import zipfile
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
-from openpyxl import Workbook
+from sample_files import QUICK, ROWS, check, table_or_input_error, workbook
 
 from coxnb import CoxnbWarning, InputError, read_table
 from coxnb.data import delimited, grid
-
-ROWS = [
-    ["ward", "centre", "dose", "time", "status"],
-    ["007", "Zürich", 1250.5, 306, 1],
-    ["7", "Zürich", None, 455, 0],
-    ["7", "São Paulo", -12.75, 1010, 1],
-    ["12", None, 0.125, 210, 1],
-]
-EXPECTED = pd.DataFrame(
-    {
-        "ward": ["007", "7", "7", "12"],
-        "centre": ["Zürich", "Zürich", "São Paulo", np.nan],
-        "dose": [1250.5, np.nan, -12.75, 0.125],
-        "time": [306, 455, 1010, 210],
-        "status": [1, 0, 1, 1],
-    }
-)
 
 
 def written(sep=",", blank="", form="{}"):
@@ -38,35 +16,12 @@ def written(sep=",", blank="", form="{}"):
     return "".join(sep.join(row) + "\n" for row in cells)
 
 
-def workbook(rows=ROWS, change=None):
-    book = Workbook()
-    for row in rows:
-        book.active.append(row)
-    if change:
-        change(book)
-    file = io.BytesIO()
-    book.save(file)
-    return file.getvalue()
-
-
-def repacked(data, old, new):
-    """The workbook with a piece of its XML replaced."""
-    file = io.BytesIO()
-    with zipfile.ZipFile(io.BytesIO(data)) as source, zipfile.ZipFile(file, "w") as target:
-        for name in source.namelist():
-            target.writestr(name, source.read(name).replace(old, new), zipfile.ZIP_DEFLATED)
-    return file.getvalue()
-
-
 def read(text, /, **options):
     return read_table(text.encode(), **options)
 
 
-def check(table):
-    pd.testing.assert_frame_equal(table, EXPECTED, check_exact=True)
-
-
-CLEAN, GERMAN = written(), written(";").replace(".", ",")
+CLEAN = written()
+GERMAN = written(";").replace(".", ",")
 SAME = {
     "clean": CLEAN,
     "tabs": written("\t"),
@@ -291,56 +246,6 @@ def test_refusals_name_the_cause(data, options, message):
         read_table(data, **options)
 
 
-def test_workbooks():
-    check(read_table(workbook()))
-    check(read_table(workbook([["The ABC trial"], [], *([None, *row] for row in ROWS)])))
-    check(read_table(workbook([["#N/A" if c is None else f"{c} " for c in row] for row in ROWS])))
-    check(read_table(repacked(workbook(), b'ref="A1:E5"', b'ref="A1:B2"')))
-
-
-def test_stored_numbers_and_typed_decimal_commas_mix():
-    rows = [["x", "y"], [1.234, 1], ["2,5", 2]]
-    assert read_table(workbook(rows))["x"].tolist() == [1.234, 2.5]
-
-
-def test_what_cells_show():
-    def change(book):
-        book.active["A2"].number_format = "000"
-        book.active.merge_cells("B2:B3")
-
-    day, span = datetime.datetime(2021, 4, 3), datetime.timedelta(hours=36)
-    rows = [list("abcde"), [7, "Oslo", day, span, True], [7, None, day, span, False]]
-    table = read_table(workbook(rows, change))
-    assert table.to_numpy().tolist() == [
-        ["007", "Oslo", day, 1.5, True],
-        ["7", "Oslo", day, 1.5, False],
-    ]
-
-
-def test_formulas_need_their_values():
-    data = workbook([["x", "y"], [1, "=A2+1"]])
-    with pytest.raises(InputError, match="B2 has never been calculated"):
-        read_table(data)
-    assert read_table(repacked(data, b"</f>", b"</f><v>2</v>"))["y"].tolist() == [2]
-
-
-def test_choosing_a_sheet():
-    def add(book):
-        book.create_sheet("Notes", 0).append(["See the next sheet."])
-
-    def add_table(book):
-        book.copy_worksheet(book.active).delete_rows(2)
-
-    check(read_table(workbook(change=add)))
-    data = workbook(change=add_table)
-    with pytest.raises(InputError, match=r"'Sheet', 'Sheet Copy'.*sheet="):
-        read_table(data)
-    check(read_table(data, sheet="Sheet"))
-    assert len(read_table(data, sheet=2)) == 3
-    with pytest.raises(InputError, match="Did you mean 'Sheet'"):
-        read_table(data, sheet="shet")
-
-
 def test_size_limits(tmp_path, monkeypatch):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(grid.MAX_BYTES + 1)
@@ -354,35 +259,7 @@ def test_size_limits(tmp_path, monkeypatch):
             read_table(data)
 
 
-def test_a_small_workbook_that_spans_a_vast_sheet():
-    far = b"".join(b'<row r="%d"><c r="XFD%d"/></row>' % (i, i) for i in range(6, 2000))
-    with pytest.raises(InputError, match="nearly all blank"):
-        read_table(repacked(WORKBOOK, b"</sheetData>", far + b"</sheetData>"))
-
-
-def test_zip_bombs():
-    bomb = repacked(workbook(), b"<sheetData>", b"<sheetData>" + b" " * 2**24)
-    with pytest.raises(InputError, match="unpacks to 16 MiB"):
-        read_table(bomb)
-    size = max(part.file_size for part in zipfile.ZipFile(io.BytesIO(bomb)).infolist())
-    with pytest.raises(InputError, match="damaged"):
-        read_table(bomb.replace(struct.pack("<I", size), struct.pack("<I", 1000)))
-    with pytest.raises(InputError, match="damaged"):
-        read_table(repacked(workbook(), b'<row r="5"', b'<row r="4000000000"'), sheet=1)
-
-
-def table_or_input_error(data):
-    with warnings.catch_warnings(), suppress(InputError):
-        warnings.simplefilter("error")
-        warnings.simplefilter("ignore", CoxnbWarning)
-        table = read_table(data)
-        assert table.size > 0 and table.columns.is_unique
-
-
 PIECES = [*',;\t|"\n\r .-e017x\0', "NA", "Total", "sep=", "1,234", "1e999", "TRUE", "é", "\xa0"]
-PIECES += ["0001-01-01", "31/12/9999", "\u200b", "inf", "a,b\n", "1,2\n"]
-QUICK = settings(derandomize=True, database=None, deadline=None, max_examples=200)
-WORKBOOK = workbook()
 
 
 @QUICK
@@ -406,12 +283,3 @@ def test_the_fast_split_equals_the_loop(pieces):
         slow = grid.gather(delimited._rows(text, ",", 0), ",")
         assert fast.lines.tolist() == slow.lines.tolist()
         assert [*map(fast.row, range(len(fast)))] == [*map(slow.row, range(len(slow)))]
-
-
-@settings(QUICK, max_examples=40)
-@given(
-    st.sampled_from([b"<v>306</v>", b'r="C2"', b't="n"', b"rich", b"<sheetData>", b'"visible"']),
-    st.sampled_from([b"", b"<v>nan</v>", b"<v>1e999</v>", b'r="XFD9"', b't="b"', b't="d"', b"<"]),
-)
-def test_any_damage_to_a_workbook(old, new):
-    table_or_input_error(repacked(WORKBOOK, old, new))
