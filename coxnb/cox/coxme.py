@@ -21,6 +21,7 @@ from coxnb.common.errors import (
     warn,
 )
 from ..common.progress import progress_bar
+from ..common.threads import one_thread
 from .coxph import solve_fixed
 from .mixed import CoxmeFit, MixedLogLik, boundary_keys
 from .refinement import require_one_intercept
@@ -119,7 +120,8 @@ def _quadrature_doubt(integral: Integral, point: Point) -> list[str]:
     return [f"The quadrature may be inaccurate: {reason}. {remedy}"] if reason else []
 
 
-# %% ../../nbs/api/cox/coxme.ipynb #aad64e01
+# %% ../../nbs/api/cox/coxme.ipynb #bdfde7ca
+@one_thread()
 def fit_model(
     design: Design,
     ties: str,

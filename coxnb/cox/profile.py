@@ -27,6 +27,7 @@ from coxnb.common.errors import (
 from ..common.figures import BLUE, GREY, ORANGE, axes, plain
 from ..common.progress import progress_bar
 from ..common.replication import Seed, check_numbers, generator
+from ..common.threads import one_thread
 from .mixed import CoxmeFit
 from .refinement import Method, checked_method
 from ..engine.coordinates import moment_guess
@@ -217,6 +218,7 @@ def _row(
     return sd, point.integrated, found.laplace + found.correction, found.std, found.reliable
 
 
+@one_thread()
 def profile(
     fit: CoxmeFit,
     key: str,

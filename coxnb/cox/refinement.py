@@ -25,6 +25,7 @@ from ..common.figures import BLUE, GREY, ORANGE, axes
 from ..common.memory import require_memory
 from ..common.progress import progress_bar
 from ..common.replication import Seed, check_count, check_numbers, generator
+from ..common.threads import one_thread
 from ..engine.annealing import Path, annealed, plan
 from ..engine.laplace import MixedModel, Point
 from ..engine.quadrature import is_one_intercept, quadrature
@@ -157,6 +158,7 @@ class Method:
     df: float = 4.0
     steps: int | None = None
 
+    @one_thread()
     def __call__(
         self, model: MixedModel, point: Point, rng: np.random.Generator, show: bool = True
     ) -> Refinement:

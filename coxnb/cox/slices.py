@@ -16,6 +16,7 @@ from ..common.errors import InputError, listing, suggest
 from ..common.figures import GREY, PALETTE, axes, plain
 from ..common.progress import progress_bar
 from ..common.replication import check_numbers
+from ..common.threads import one_thread
 from .mixed import CoxmeFit
 from ..engine.blocks import dense
 from ..engine.laplace import Point
@@ -117,6 +118,7 @@ def _chosen(estimates: pd.Series, levels: Any) -> list[int]:
     return [known[level] for level in dict.fromkeys(wanted)]
 
 
+@one_thread()
 def slices(fit: CoxmeFit, key: str, levels: Any, grid: Any) -> Slices:
     """The work behind `CoxmeFit.slices`."""
     point, layout, estimates = fit._estimate.point, fit._model.layout, fit.ranef(key).estimate

@@ -13,6 +13,7 @@ from ..common.arrays import Floats
 from ..common.display import Displayed, Table
 from ..common.progress import progress_bar
 from ..common.replication import Seed, generator
+from ..common.threads import one_thread
 from .mixed import CoxmeFit
 from .refinement import DRAWS, Method, Refinement
 from ..engine.annealing import WORK_LIMIT, Path, Schedule, annealed
@@ -199,6 +200,7 @@ def _advice(fit: CoxmeFit, verdict: str, found: Refinement, variances: pd.DataFr
     return f"Do not rely on the Laplace variance or likelihood ratio tests: {remedy}."
 
 
+@one_thread()
 def check_laplace(fit: CoxmeFit, seed: Seed) -> LaplaceCheck:
     """The work behind `CoxmeFit.check_laplace`."""
     model, point, rng = fit._own_model(), fit._estimate.point, generator(seed)

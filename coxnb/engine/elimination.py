@@ -6,11 +6,12 @@ __all__ = ["SMALL", "CHUNK", "Layout", "Triangle", "SparseFactor", "factor_spars
 # %% ../../nbs/api/engine/elimination.ipynb #d5f2e24e
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from ..common.arrays import Floats
+from ..common.arrays import Floats, Ints
 from ..common.memory import require_memory
 from .blocks import Matrix, Partition, block_diagonal, dense, inverse_cholesky, join
 from .covariance import Structure
@@ -68,6 +69,27 @@ class Layout:
             return roots[0]
         return block_diagonal(roots)
 
+    @cached_property
+    def _products(self) -> tuple[sparse.csc_array, Ints, Ints, Ints]:
+        """Each row's part in each entry of the upper triangle of Z'Z, and where the entries go."""
+        z = self.z.sorted_indices()
+        count = np.diff(z.indptr)
+        later = np.repeat(z.indptr[1:], count) - np.arange(z.nnz)  # entries from here to row's end
+        first = np.repeat(np.arange(z.nnz), later)
+        second = first + np.arange(len(first)) - (np.cumsum(later) - later)[first]
+        keys = z.indices[first].astype(np.intp) * self.q + z.indices[second]
+        keys, entry = np.unique(keys, return_inverse=True)
+        starts = np.append(0, np.cumsum(count * (count + 1) // 2))
+        products = (z.data[first] * z.data[second], entry, starts)
+        upper = sparse.csr_array((np.arange(len(keys)) + 1, divmod(keys, self.q)), (self.q,) * 2)
+        both = upper.maximum(upper.T).tocsr()
+        return (
+            sparse.csc_array(products, (len(keys), len(count))),
+            both.data - 1,
+            both.indices,
+            both.indptr,
+        )
+
     def gram(self, expected: Floats) -> Matrix:
         """Z' diag(e) Z."""
         if self._squares is not None:
@@ -76,6 +98,9 @@ class Layout:
         if self._dense is not None:
             return self._dense.T @ (expected[:, None] * self._dense)
         z = self.z
+        if np.diff(z.indptr).max() <= 4:
+            products, place, columns, starts = self._products
+            return sparse.csr_array(((products @ expected)[place], columns, starts), (self.q,) * 2)
         scaled = z.data * np.repeat(expected, np.diff(z.indptr))
         return (self.zt @ sparse.csr_array((scaled, z.indices, z.indptr), z.shape)).T
 
@@ -146,10 +171,17 @@ def factor_sparse_part(layout: Layout, root: Matrix, gram: Matrix) -> SparseFact
         effects.append(partition.matrix(list(map(_times, roots, inverses))))
         if not last:
             link, root = gram[size:, :size] @ effects[-1], root[size:, size:]
-            gram = gram[size:, size:] - link @ link.T
+            gram = gram[size:, size:] - _outer(link)
             effect_links.append(link)
             unit_links.append(root.T @ link)
     return SparseFactor(Triangle(unit, unit_links), Triangle(effects, effect_links), float(logdet))
+
+
+def _outer(link: Matrix) -> Matrix:
+    if not sparse.issparse(link) or 10 * link.nnz < link.shape[0] * link.shape[1]:
+        return link @ link.T
+    full = link.toarray()  # so little is zero that dense algebra is quicker
+    return sparse.csr_array(full @ full.T)
 
 
 def _times(a: Floats, b: Floats) -> Floats:

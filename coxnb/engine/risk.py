@@ -54,6 +54,11 @@ class RiskSets:
         return np.flatnonzero(np.isneginf(self.time))
 
     @cached_property
+    def deaths(self) -> Ints:
+        """The number of deaths at each point."""
+        return np.bincount(self.death_point, minlength=self.points)
+
+    @cached_property
     def mix(self) -> sparse.csr_array:
         """Deaths by points: turns the totals R into the denominators S."""
         columns = np.column_stack([self.death_point, self.death_point + (self.gone > 0)])

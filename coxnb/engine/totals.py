@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..common.arrays import Floats, Ints
 from .risk import RiskSets
-from .sums import by_row, sum_by_code, times
+from .sums import by_row, times
 
 
 # %% ../../nbs/api/engine/totals.ipynb #53e37955
@@ -35,17 +35,18 @@ class RunningTotals:
     def is_accurate(self) -> bool:
         """Whether the sums are clear of overflow and of cancellation."""
         sets = self.sets
-        size = self.size[sets.death_point]
+        dying = sets.deaths > 0
+        size = np.where(dying, self.size, np.inf)
         if not size.min() > 1e-100:
             return False
         if sets.entry is None:
             return True
-        removed = sets.runs.backward(sum_by_code(sets.entry, sets.points, self.risk))
-        before = sets.runs.forward(sum_by_code(sets.death_point, sets.points, size**-2.0))
-        loss = max(
-            (removed[sets.death_point] / size).max(), (self.risk**2 * before[sets.entry]).max()
-        )
-        return bool(loss < 1e7)
+        entering = np.bincount(sets.entry, self.risk, sets.points).astype(float, copy=False)
+        before = sets.runs.forward(sets.deaths / size**2)
+        loss = self.risk.max() ** 2 * before[entering > 0].max(initial=0)  # a quick upper bound
+        if loss >= 1e7:
+            loss = (self.risk**2 * before[sets.entry]).max()
+        return bool(max(loss, (sets.runs.backward(entering) / size).max()) < 1e7)
 
 
 # %% ../../nbs/api/engine/totals.ipynb #26cf063a
