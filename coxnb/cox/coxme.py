@@ -29,8 +29,9 @@ from .relatives import Outsiders, find_outsiders
 from .terms import parameter_values, structures
 from ..design.build import Design, build_design
 from ..engine.covariance import Known
+from ..engine.estimate import Estimate, estimate
 from ..engine.groups import MOST_VARIANCE
-from ..engine.laplace import Estimate, MixedModel, Point, estimate
+from ..engine.laplace import MixedModel, Point
 from ..engine.maximum import Climb
 from ..engine.quadrature import Integral, integral_doubt, is_one_intercept
 from ..engine.uncertainty import uncertainty
@@ -80,6 +81,16 @@ def _doubts(
         doubts[
             "The fit did not converge. Look at fit.trace, then try other values in vinit or a "
             "simpler random part."
+        ] = ConvergenceWarning
+    if found.runner_up and len(free) > 1:
+        other = dict(zip(model.keys, found.runner_up.theta.tolist(), strict=True))
+        where = ", ".join(f"{key!r} = {other[key]:.3g}" for key in free)
+        doubts[
+            "The likelihood has more than one peak, so the variances are poorly determined and a "
+            "higher peak cannot be ruled out. This is the highest that was found. Another, "
+            f"{found.point.integrated - found.runner_up.height:.2g} lower, is at "
+            f"{where}. Look at fit.profile(key), or "
+            "simplify the random part."
         ] = ConvergenceWarning
     if (error := found.point.hessian.error / 2) > 1e-3:
         doubts[

@@ -21,7 +21,8 @@ from .fit import TEST_FORMATS, CoxFit, LogLik, chisq_table, coefficient_table
 from .operator import HessianOperator
 from .relatives import Outsiders
 from ..engine.covariance import correlation_matrix
-from ..engine.laplace import Estimate, MixedModel
+from ..engine.estimate import Estimate
+from ..engine.laplace import MixedModel
 from ..engine.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
@@ -337,6 +338,12 @@ class CoxmeFit(CoxFit):
             notes.append(
                 f"Boundary fit for {listing(self.boundary, 12)}: the likelihood is highest with a "
                 "variance of 0 or perfectly correlated effects."
+            )
+        if (other := self._estimate.runner_up) and len(self.theta) - len(self._fixed) == 1:
+            [variance] = other.theta[~self.theta.index.isin(self._fixed)]
+            notes.append(
+                f"The likelihood has a second peak at {variance:.3g}, only "
+                f"{self._estimate.point.integrated - other.height:.2g} lower: see fit.profile()."
             )
         if self._model.route.name == "coxme":
             notes.append("The Hessian is the sparse approximation of R's coxme.")

@@ -31,8 +31,9 @@ from ..common.threads import one_thread
 from .mixed import CoxmeFit
 from .refinement import Method, checked_method
 from ..engine.coordinates import moment_guess
+from ..engine.estimate import estimate
 from ..engine.groups import MOST_VARIANCE
-from ..engine.laplace import Point, estimate
+from ..engine.laplace import Point
 from ..engine.maximum import Climb
 from ..engine.quadrature import is_one_intercept, quadrature
 from ..engine.search import maximise_one
@@ -61,7 +62,9 @@ class _Curves:
     def point(self, sd: float) -> Point:
         theta = self.seen[min(self.seen, key=lambda other: abs(other - sd))]
         start = {key: value for key, value in zip(self.model.keys, theta, strict=True) if value}
-        found = estimate(self.model, self.fixed | {self.key: sd**2}, start, self.last, self.tick)
+        found = estimate(
+            self.model, self.fixed | {self.key: sd**2}, start, self.last, self.tick, explore=False
+        )
         self.last, self.seen[sd] = found.point, found.point.theta
         self.unconverged += [f"{sd:.3g}"] * (not found.converged)
         return self.last

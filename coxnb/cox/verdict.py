@@ -18,7 +18,8 @@ from .mixed import CoxmeFit
 from .refinement import DRAWS, Method, Refinement
 from ..engine.annealing import WORK_LIMIT, Path, Schedule, annealed
 from ..engine.coordinates import moment_guess
-from ..engine.laplace import MixedModel, Point, estimate
+from ..engine.estimate import estimate
+from ..engine.laplace import MixedModel, Point
 from ..engine.maximum import Climb
 from ..engine.quadrature import is_one_intercept
 from ..engine.search import maximise_many

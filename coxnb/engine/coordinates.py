@@ -12,6 +12,7 @@ __all__ = [
 
 # %% ../../nbs/api/engine/coordinates.ipynb #4ac7c4f5
 from collections.abc import Mapping, Sequence
+from copy import copy
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +21,6 @@ from ..common.arrays import Floats
 from ..common.errors import InputError, listing
 from .covariance import Independent, Structure, correlation_matrix
 from .likelihood import Likelihood
-from .peaks import other_peaks
 
 
 # %% ../../nbs/api/engine/coordinates.ipynb #84b26d76
@@ -73,14 +73,11 @@ class VarianceChart:
     def rests(self, x: Floats) -> Floats:
         return np.zeros_like(x)
 
-    def turn(self, x: Floats) -> Floats:
-        return x
+    def turned(self, x: Floats) -> tuple["VarianceChart", Floats]:
+        return self, x
 
-    def rivals(self, x: Floats) -> list[Floats]:
-        if not (len(x) and isinstance(self.term, Independent)):
-            return []
-        peaks = other_peaks(self.term, self.cox, self.theta(x)[0])
-        return [np.minimum(self.locate(peak), self.upper - 0.2) for peak in peaks[:, None]]
+    def rivals(self, theta: Floats) -> list[Floats]:
+        return []
 
 
 # %% ../../nbs/api/engine/coordinates.ipynb #096ea544
@@ -136,10 +133,19 @@ class CholeskyChart(VarianceChart):
         entries = np.linalg.cholesky(covariance)[np.tril_indices(self.k)]
         return np.append(np.arcsinh(entries[:-1]), np.log1p(entries[-1] ** 2))
 
-    def turn(self, x: Floats) -> Floats:
-        theta, axes = self.theta(x), np.linalg.svd(self._lower(x))[0]
-        self.to_unit, self.from_unit = axes.T @ self.to_unit, self.from_unit @ axes
-        return np.clip(self.locate(theta), self.lower, self.upper)
+    def turned(self, x: Floats) -> tuple[VarianceChart, Floats]:
+        new, axes = copy(self), np.linalg.svd(self._lower(x))[0]
+        new.to_unit, new.from_unit = axes.T @ self.to_unit, self.from_unit @ axes
+        return new, np.clip(new.locate(self.theta(x)), self.lower, self.upper)
+
+    def rivals(self, theta: Floats) -> list[Floats]:
+        root = self._lower(self.locate(theta))
+        axes, lengths, _ = np.linalg.svd(root)
+        size = max(lengths[0], 1.0)
+        roots = [size * axes[:, [j]] for j in range(1, self.k)]
+        roots += [(axes[:, :1] + sign * axes[:, 1:2]) * size / 2**0.5 for sign in (1, -1)]
+        roots += [0 * root, 3 * size * axes]
+        return [self._describe(self.from_unit @ each) for each in roots]
 
 
 def _tidy(correlations: Floats) -> Floats:
@@ -200,9 +206,9 @@ class PartlyFixedChart(VarianceChart):
     def rests(self, x: Floats) -> Floats:
         return np.where(np.isinf(self.upper), (np.floor(x / np.pi) + 0.5) * np.pi, 0)
 
-    def rivals(self, x: Floats) -> list[Floats]:
-        bounded = np.flatnonzero((self.lower == 0) & (x > 0))
-        return [np.where(np.arange(len(x)) == j, 0.0, x) for j in bounded]
+    def rivals(self, theta: Floats) -> list[Floats]:
+        x, each = self.locate(theta), np.eye(len(self.lower), dtype=bool)
+        return [self.theta(np.where(j, np.maximum(-x, self.lower), x)) for j in each]
 
 
 def chart_for(term: Structure, fixed: Mapping[str, float], cox: Likelihood) -> VarianceChart:

@@ -13,8 +13,9 @@ import numpy as np
 
 from ..common.arrays import Floats
 from .coordinates import VarianceChart
+from .estimate import Estimate
 from .groups import MOST_VARIANCE
-from .laplace import Estimate, MixedModel, Point
+from .laplace import MixedModel, Point
 from .likelihood import Likelihood
 from .mode import Penalized, Preconditioner, Quadratic
 from .newton import invert

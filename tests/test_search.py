@@ -1,0 +1,71 @@
+"""The search returns the maximum: never less than it has seen, nor than restarts reach."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import search_problems as problems
+
+import coxnb
+
+BESIDE = "Surv(time, status) ~ t + (1 + t|a) + (1|c)"
+
+
+def slopes_beside_intercept(seed, n, groups, others):
+    r = np.random.default_rng(seed)
+    a = r.integers(0, groups, n)
+    c, t = r.choice(others, n, p=r.dirichlet(np.ones(others))), r.integers(0, 2, n)
+    eta = 0.5 * r.normal(size=groups)[a] + t * (0.6 * r.normal(size=groups)[a] - 0.4)
+    eta = eta + r.normal(size=others)[c] * r.choice([0.2, 1])
+    event, censor = r.exponential(size=n) / np.exp(eta), r.uniform(0, 3, n)
+    columns = {"time": np.minimum(event, censor), "status": event < censor}
+    return pd.DataFrame(columns).assign(t=t, a=a, c=c)
+
+
+@pytest.mark.parametrize(
+    ("design", "integrated", "correlation", "coef", "se"),
+    [  # R coxme 2.2-22
+        ((157, 100, 8, 4), -247.79182, -1, -0.7209, 0.3731),
+        ((60, 400, 15, 3), -1082.38767, 0.347, -0.3419, 0.1710),
+    ],
+)
+def test_a_correlated_term_beside_another(design, integrated, correlation, coef, se):
+    fit = coxnb.coxme(BESIDE, slopes_beside_intercept(*design))
+    assert fit.converged and fit.loglik.integrated == pytest.approx(integrated, abs=1e-4)
+    assert fit.theta["1,t|a"] == pytest.approx(correlation, abs=2e-3)
+    assert (fit.coef["t"], fit.se["t"]) == pytest.approx((coef, se), abs=5e-4)
+
+
+def test_the_higher_of_two_peaks_is_found():
+    data = pd.read_csv(Path(__file__).parent / "faults/two_peaks.csv")
+    fit = coxnb.coxme("Surv(time, status) ~ x + t + (1|a)", data, weights="w")
+    assert fit.loglik.integrated == pytest.approx(-114.685, abs=5e-4)  # R coxme, at 15.8
+    assert 0 <= fit.loglik.integrated - fit.refit(vfixed=15.8).loglik.integrated < 1e-3
+
+
+@pytest.mark.parametrize("random", ["(1|g)", "(1|g) + (1|h)"])
+def test_a_peak_that_is_nearly_as_high_is_named(random):
+    sizes = [400, 400, 400, 8]  # three large groups that are alike, and a small one that is not
+    g = np.repeat(range(4), sizes)
+    time = -np.log(np.concatenate([(np.arange(n) + 0.5) / n for n in sizes]))
+    data = pd.DataFrame({"g": g, "h": np.arange(len(g)) % 5, "time": time / np.where(g == 3, 6, 1)})
+    if random == "(1|g)":
+        assert "a second peak at" in str(coxnb.coxme(f"Surv(time) ~ {random}", data))
+    else:
+        with pytest.warns(coxnb.ConvergenceWarning, match="more than one peak"):
+            coxnb.coxme(f"Surv(time) ~ {random}", data)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_no_value_seen_and_no_restart_is_higher(seed):
+    formula, data = problems.several_variances(seed)
+    fit = problems.quietly(formula, data)
+    assert fit.converged and fit.loglik.integrated >= fit.trace.integrated.max() - 1e-6
+    assert fit.loglik.integrated >= problems.best_restart(formula, data, fit, seed, 1) - 1e-4
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_one_variance_is_at_least_as_high_as_a_grid(seed):
+    fit = problems.quietly(*problems.outlying_groups(seed))
+    assert fit.loglik.integrated >= problems.best_on_grid(fit, 15) - 1e-6
