@@ -59,6 +59,15 @@ def _for_readers(cell: dict[str, Any]) -> bool:
     return bool(cell["source"]) and not source.startswith("#| hide")
 
 
+def _contents(name: str, text: str) -> str:
+    """The pages below one: the site's own, or a folder's notebooks in the order of its links."""
+    if name == "index":
+        return (DOCS / "contents.md").read_text(encoding="utf-8")
+    present = sorted(path.stem for path in (DOCS.parent / "nbs" / name).parent.glob("*.ipynb"))
+    pages = dict.fromkeys([*re.findall(r"\]\((\w+)\.ipynb\)", text), *present])
+    return "\n".join(["```{toctree}", ":hidden:", *(p for p in pages if p != "package"), "```"])
+
+
 def _prepare(app: Any, name: str, source: list[str]) -> None:
     # Links are written to work in the repository, where the two folders lie side by side.
     text = re.sub(r"(\]\((?:\.\./)*)\.\./(?:nbs|docs)/", r"\1", source[0])
@@ -66,8 +75,8 @@ def _prepare(app: Any, name: str, source: list[str]) -> None:
         notebook = json.loads(text)
         notebook["cells"] = list(filter(_for_readers, notebook["cells"]))
         notebook["metadata"]["language_info"] = {"name": "python"}
-        if name == "index":
-            contents = (DOCS / "contents.md").read_text(encoding="utf-8")
+        if name == "index" or (name.endswith("/package") and name != "api/package"):
+            contents = _contents(name, text)
             notebook["cells"].append(
                 {"cell_type": "markdown", "id": "contents", "metadata": {}, "source": contents}
             )

@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 
 import coxnb
 from coxnb import ConvergenceWarning, CoxnbWarning, InputError, coxme, coxph
+from coxnb.cox.fit import state_of
 
 
 def trial(seed=0, n=500, groups=20, slope=0.4):
@@ -74,7 +75,7 @@ def test_any_subset_may_be_fixed(fixed):
     def loss(values):
         theta = fit.theta.to_numpy().copy()
         theta[free] = values
-        return -fit._model.at(theta, fit._estimate.point).integrated
+        return -state_of(fit).mixed.model.at(theta, state_of(fit).mixed.point).integrated
 
     bounds = np.array([(0, 5), (0, 5), (-1, 1)])[free]
     best = minimize(loss, np.array([0.2, 0.2, 0.1])[free], bounds=bounds, options={"eps": 1e-4})
@@ -261,7 +262,7 @@ def test_a_separating_covariate_is_named(fitter, column):
 
 
 def test_a_search_that_stops_early_says_so(monkeypatch):
-    monkeypatch.setattr("coxnb.engine.mode.MAX_ITERATIONS", 1)
+    monkeypatch.setattr("coxnb.engine.laplace.mode.MAX_ITERATIONS", 1)
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         assert not coxme("Surv(time, status) ~ x + (1|g)", trial(), vfixed=1).converged
 

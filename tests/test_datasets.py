@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 from coxnb import InputError, datasets
-from coxnb.data import download
-from coxnb.data.catalogue import FILES, look_up
+from coxnb.datasets import download
+from coxnb.datasets.catalogue import FILES, look_up
 
 REMOTE = ["eortc", "glucose", "minnbreast", "sbp"]
 BUNDLED = [name for name in datasets.names() if name not in REMOTE]

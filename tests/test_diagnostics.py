@@ -11,7 +11,6 @@ from scipy.stats import chi2
 
 import coxnb
 from coxnb import InputError, anova, coxme, coxph
-from coxnb.cox.frailties import median_hazard_ratio, plot_ranef
 
 LUNG = coxnb.datasets.load("lung")
 TRIAL = coxnb.simulate.trial(centres=24, patients=16, interaction_sd=0.6, seed=4)
@@ -212,7 +211,7 @@ def test_figures_draw_the_numbers_of_the_tables_on_the_given_axes():
     assert [label.get_text() for label in ax.get_yticklabels()] == ["Treated", "x"]
 
     ax = axes()
-    assert plot_ranef(model, ax=ax) is ax
+    assert model.plot_ranef(ax=ax) is ax
     ends = np.concatenate([each.get_segments() for each in ax.collections])[:, :, 0]
     effects = model.ranef("centre").sort_values("estimate")
     np.testing.assert_allclose(np.sort(ends.mean(axis=1)), effects.estimate)
@@ -248,10 +247,10 @@ ALL_AT_ONCE = pd.DataFrame({"time": 1, "status": 1, "x": [1, 2, 4]})
         (lambda: usual("trt").concordance(TRIAL.assign(status=0)), "no event"),
         (lambda: fit("age", LUNG).concordance(LUNG[LUNG.status == 1]), "no event"),
         (lambda: usual("trt").concordance(TRIAL[["trt"]]), "'time'"),
-        (lambda: median_hazard_ratio(usual("trt + (1|centre/trt)")), "Say which"),
-        (lambda: median_hazard_ratio(usual("trt + (trt|centre)")), "has none"),
-        (lambda: median_hazard_ratio(usual("trt + (1 + trt|centre)"), "trt|centre"), "intercept"),
-        (lambda: plot_ranef(usual("trt + (1|centre/trt)")), "Say which"),
+        (lambda: usual("trt + (1|centre/trt)").median_hazard_ratio(), "Say which"),
+        (lambda: usual("trt + (trt|centre)").median_hazard_ratio(), "has none"),
+        (lambda: usual("trt + (1 + trt|centre)").median_hazard_ratio("trt|centre"), "intercept"),
+        (lambda: usual("trt + (1|centre/trt)").plot_ranef(), "Say which"),
     ],
 )
 def test_bad_requests_are_refused(call, message):

@@ -1,5 +1,7 @@
 """The engine against the textbook calculation, on random problems."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,12 +10,15 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from textbook import laplace, partial_likelihood, random_rows
 
-from coxnb.engine.covariance import Correlated, Independent, Known, group_design
-from coxnb.engine.laplace import MixedModel
-from coxnb.engine.likelihood import Likelihood
-from coxnb.engine.newton import fit_cox
-from coxnb.engine.risk import risk_sets
-from coxnb.engine.uncertainty import uncertainty
+from coxnb.engine.covariance.correlated import Correlated
+from coxnb.engine.covariance.independent import Independent
+from coxnb.engine.covariance.known import Known
+from coxnb.engine.covariance.structure import group_design
+from coxnb.engine.laplace.objective import MixedModel
+from coxnb.engine.laplace.uncertainty import uncertainty
+from coxnb.engine.partial.likelihood import Likelihood
+from coxnb.engine.partial.newton import fit_cox
+from coxnb.engine.partial.risk import risk_sets
 
 seeds = st.integers(0, 2**32 - 1)
 complications = st.fixed_dictionaries(
@@ -146,12 +151,13 @@ def test_large_and_dense_paths_equal_the_textbook(seed, options, kinds):
     cox, terms, offset, theta, expected = random_problem(seed, options, kinds)
     assert_matches(MixedModel(cox, terms, offset, "dense"), theta, expected, 1e-6, 1e-6)
     large = MixedModel(cox, terms, offset, "krylov")
-    large.route.steps = range(3, large.layout.q + 4)  # never fall back on the dense path
-    hessian = assert_matches(large, theta, expected, 1e-6, 1e-4).hessian
-    assert large.route.name == "krylov"
+    large = large.using(replace(large.method, steps=range(3, large.layout.q + 4)))  # no fallback
+    point = assert_matches(large, theta, expected, 1e-6, 1e-4)
+    hessian = point.hessian
+    assert point.method.name == "krylov"
     v = np.random.default_rng(seed).normal(size=large.layout.q)
     np.testing.assert_allclose(
-        hessian.colour(hessian.colour_transposed(v)), hessian.solve(v), atol=1e-7
+        hessian.inverse_root(hessian.inverse_root_transposed(v)), hessian.solve(v), atol=1e-7
     )
 
 

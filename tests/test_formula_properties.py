@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from coxnb import CoxnbWarning, InputError, coxme, coxph
 from coxnb.design.build import build_design
-from coxnb.design.categories import FUNCTIONS
-from coxnb.design.syntax import parse
+from coxnb.formula.categories import FUNCTIONS
+from coxnb.formula.syntax import parse
 
 QUICK = settings(
     max_examples=150,

@@ -1,4 +1,3 @@
-import ast
 import configparser
 import json
 import os
@@ -8,10 +7,11 @@ import subprocess
 import sys
 import tomllib
 from importlib.metadata import packages_distributions
-from importlib.util import find_spec, resolve_name
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+from test_architecture import imports
 
 import coxnb
 
@@ -45,18 +45,6 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.glob("*.ipynb")}
 
 
-def imports():
-    """Each import in the package, wherever it stands: the importer's layer and the full name."""
-    for path in sorted((ROOT / "coxnb").rglob("*.py")):
-        parts = path.relative_to(ROOT).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from ((parts[1], alias.name) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                base = resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
-                yield from ((parts[1], f"{base}.{alias.name}") for alias in node.names)
-
-
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_an_installed_copy_fits_a_bundled_set(route, tmp_path):
     if route == "wheel":
@@ -81,8 +69,9 @@ def test_an_installed_copy_fits_a_bundled_set(route, tmp_path):
     result = json.loads(call(site / "bin" / "coxnb", "fit", "cgd", CGD, "--json", **there))
     expected = coxnb.coxme(CGD, coxnb.datasets.load("cgd"))
     assert result["coef"] == pytest.approx(expected.coef.to_dict())
-    shipped = {path.name for path in (site / "coxnb/data/files").iterdir()}
-    assert shipped == {path.name for path in (ROOT / "coxnb/data/files").glob("[!.]*")}
+    shipped = {path.name for path in (site / "coxnb/datasets/files").iterdir()}
+    assert shipped == {path.name for path in (ROOT / "coxnb/datasets/files").glob("[!.]*")}
+    assert (site / "coxnb/py.typed").exists()
     call(site / "bin" / "coxnb", "workshop", "--copy-only", **there)
     assert contents(tmp_path / "coxnb-workshop") == contents(ROOT / "nbs/workshop") != {}
 
@@ -133,42 +122,6 @@ def test_settings_and_pyproject_agree():
         "min_python": project["requires-python"].removeprefix(">="),
     }
     assert {key: settings["project"][key] for key in expected} == expected
-
-
-# The layers that each layer may import, and the libraries that it may not.
-BASE = {"common", "data", "datasets", "simulate"}
-MODELS = {"cox", "stable", "agreement"}
-MAY_IMPORT = {
-    "__init__": BASE | MODELS | {"design", "studies", "widgets"},
-    "common": set(),
-    **dict.fromkeys(["data", "datasets", "simulate", "engine"], BASE),
-    "design": BASE | {"engine"},
-    **dict.fromkeys(["cox", "agreement"], BASE | {"engine", "design"}),
-    "stable": BASE | {"engine", "design", "cox"},
-    "studies": BASE | MODELS | {"design"},
-    "workshop": {"common"},
-    "cli": BASE | MODELS | {"design", "workshop"},
-    "widgets": BASE | MODELS | {"design", "studies"},
-}
-MAY_NOT_TOUCH = {
-    "engine": ("pandas", "matplotlib", "coxnb.common.display", "coxnb.common.figures"),
-    "design": ("coxnb.engine.laplace", "coxnb.engine.mode", "coxnb.engine.newton"),
-    "cli": ("numpy", "scipy"),
-}
-
-
-def test_imports_point_down():
-    wrong = set()
-    for layer, name in imports():
-        top, inner, *_ = [*name.split("."), None]
-        if top == "coxnb" and inner:
-            home = coxnb._HOMES.get(inner, inner).split(".")[0]  # Of a name such as coxnb.coxph.
-            if home not in {layer, *MAY_IMPORT[layer]}:
-                wrong.add((layer, name))
-        barred = [*MAY_NOT_TOUCH.get(layer, ()), *(["ipywidgets"] if layer != "widgets" else [])]
-        if any(f"{name}.".startswith(f"{library}.") for library in barred):
-            wrong.add((layer, name))
-    assert not wrong
 
 
 def test_the_export_check_finds_edited_missing_and_orphan_modules(tmp_path):

@@ -12,8 +12,7 @@ from scipy.linalg import block_diag
 
 import coxnb
 from coxnb import InputError, coxme, coxph
-from coxnb.cox.frailties import median_hazard_ratio
-from coxnb.engine import bands
+from coxnb.engine.inference import bands
 
 N = 120
 FIXED = "Surv(start, stop, status) ~ x + y + offset(o) + strata(s)"
@@ -205,7 +204,7 @@ def test_a_variance_of_zero_gives_the_plain_results():
         ours, theirs = (f.survival_curves(d[:4], marginal=marginal) for f in (fit, plain))
         np.testing.assert_allclose(ours.table.iloc[:, :6], theirs.table.iloc[:, :6], atol=1e-6)
     np.testing.assert_allclose(fit.test_ph().table, plain.test_ph().table, rtol=1e-6)
-    assert median_hazard_ratio(fit) == 1
+    assert fit.median_hazard_ratio() == 1
 
 
 def test_coxmes_sparse_hessian_is_not_used_for_curves_or_tests():
@@ -227,7 +226,7 @@ def test_errors_on_a_budget_are_close_to_the_exact_ones(monkeypatch):
     def budgeted(*args):
         return bands.effect_errors(*args, most=128)
 
-    monkeypatch.setattr("coxnb.cox.survival.effect_errors", budgeted)
+    monkeypatch.setattr("coxnb.cox.prediction.survival.effect_errors", budgeted)
     few = fit.survival_curves(trial[::3][:5]).se / exact.iloc[:, :5]
     many = fit.survival_curves(trial[::3]).se / exact
     assert 0 < abs(few - 1).max(axis=None) < 0.005
@@ -287,8 +286,8 @@ def test_a_new_label_in_a_known_matrix_has_its_mean_variance():
     typical = d[:1].assign(g=1)  # its diagonal entry is the mean one
     new = fit.survival(typical.assign(g=500))
     np.testing.assert_allclose(new, fit.survival(typical, marginal=True))
-    assert median_hazard_ratio(fit) == pytest.approx(np.exp(0.6744898 * np.sqrt(2 * 0.7)))
-    assert median_hazard_ratio(fit, "g:home") == pytest.approx(np.exp(0.6744898 * np.sqrt(0.4)))
+    assert fit.median_hazard_ratio() == pytest.approx(np.exp(0.6744898 * np.sqrt(2 * 0.7)))
+    assert fit.median_hazard_ratio("g:home") == pytest.approx(np.exp(0.6744898 * np.sqrt(0.4)))
 
 
 @pytest.mark.parametrize("reference", ["sample", "zero"])

@@ -125,7 +125,7 @@ def test_slices_meet_the_textbook(key, column):
 
 
 def test_a_profile_says_when_it_finds_a_higher_peak_than_the_fit(monkeypatch):
-    monkeypatch.setattr("coxnb.engine.estimate._other_starts", lambda *_: [])
+    monkeypatch.setattr("coxnb.engine.laplace.maximum._other_starts", lambda *_: [])
     sizes = [400, 400, 400, 8]  # three large groups that are alike, and a small one that is not
     g = np.repeat(range(4), sizes)
     time = -np.log(np.concatenate([(np.arange(n) + 0.5) / n for n in sizes]))

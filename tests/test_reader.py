@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sample_files import QUICK, ROWS, check, table_or_input_error, workbook
 
 from coxnb import CoxnbWarning, InputError, read_table
-from coxnb.data import delimited, grid
+from coxnb.files import delimited, grid
 
 
 def written(sep=",", blank="", form="{}"):

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import coxnb
-from coxnb.engine.laplace import MixedModel
+from coxnb.cox.fit import state_of
+from coxnb.engine.laplace.objective import MixedModel
 
 CAPPED = """
 import sys
@@ -58,9 +59,9 @@ def test_under_a_memory_cap():
 def test_the_determinant_keeps_its_stated_accuracy(centres, patients):
     trial = coxnb.simulate.trial(centres=centres, patients=patients, seed=1)
     fit = coxnb.coxme("Surv(time, status) ~ trt + (1|centre)", trial)
-    model, point = fit._model, fit._estimate.point
-    assert model.route.name == "krylov"
-    dense = MixedModel(model.cox, model.layout.terms, route="dense").at(point.theta, point)
+    model, point = state_of(fit).mixed.model, state_of(fit).mixed.point
+    assert point.method.name == "krylov"
+    dense = MixedModel(model.cox, model.layout.terms, method="dense").at(point.theta, point)
     assert fit.loglik.integrated == pytest.approx(dense.integrated, rel=0, abs=4e-4)
 
 
@@ -69,10 +70,10 @@ def test_a_sampled_determinant_leads_to_the_dense_estimate(monkeypatch):
     trial["day"] = np.random.default_rng(1).integers(500, size=len(trial))
     formula = "Surv(time, status) ~ trt + strata(day) + (1|centre)"
     dense = coxnb.coxme(formula, trial)
-    monkeypatch.setattr("coxnb.engine.hessian.DENSE_LIMIT", 0)
+    monkeypatch.setattr("coxnb.engine.laplace.hessian.DENSE_LIMIT", 0)
     with pytest.warns(coxnb.ApproximationWarning, match="sampling error"):
         sampled = coxnb.coxme(formula, trial)
-    error = sampled._estimate.point.hessian.error / 2
+    error = state_of(sampled).mixed.point.hessian.error / 2
     assert abs(sampled.loglik.integrated - dense.loglik.integrated) < 3 * error < 0.2
     assert sampled.theta["centre"] == pytest.approx(dense.theta["centre"], rel=0.01)
     assert sampled.edf == pytest.approx(dense.edf, rel=0.01)

@@ -200,7 +200,7 @@ def test_an_interval_beyond_the_range_of_a_transform_is_refused():
 
 
 def test_homogeneity_tests_hold_their_level_and_have_power():
-    from coxnb.data.frailty import draw_clusters
+    from coxnb.simulate.frailty import draw_clusters
     from coxnb.stable.homogeneity import homogeneity
     from coxnb.stable.pooling import TRANSFORMS, pool
     from coxnb.stable.ratios import Clustered, fit_ratios

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from coxnb import InputError
-from coxnb.data.trials import trial
+from coxnb.simulate.trials import trial
 
 
 def test_the_seed_decides_the_trial():

@@ -15,7 +15,6 @@ from matplotlib.text import Text
 
 import coxnb
 from coxnb import ConvergenceWarning, CoxnbWarning, InputError, coxme, coxph
-from coxnb.cox.frailties import plot_ranef
 
 FORMULA = "Surv(time, status) ~ age + arm + smoker + strata(sex)"
 TIMES = [20, 60, 150]
@@ -272,7 +271,7 @@ def test_names_and_labels_stay_text_in_figures():
     figure = Figure()
     a, b, c, d = figure.subplots(4)
     mixed.plot_hazard_ratios(ax=a)
-    plot_ranef(mixed, ax=b)
+    mixed.plot_ranef(ax=b)
     mixed.survival_curves(new).plot(ax=c)
     mixed.test_ph().plot("arm" + "control", ax=d)
     figure.savefig(io.BytesIO(), format="svg")  # as mathematics, MATHS would raise an error here
