@@ -21,6 +21,9 @@ endif
 # Tests never download. They run one process a core, so each process keeps to one thread.
 TESTING := $(WITH_DATA) COXNB_OFFLINE=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
+# Keeps the output of parallel targets apart. macOS's make 3.81 cannot.
+IN_TURN := $(if $(filter output-sync,$(.FEATURES)),--output-sync)
+
 .PHONY: run workshop test export exported lint types notebooks docs site pytest bench
 
 run: $(RUN)/installed
@@ -32,7 +35,7 @@ workshop: .venv-workshop/installed
 test: $(DEV)/installed
 	@$(MAKE) --no-print-directory -j2 types exported lint
 	@$(MAKE) --no-print-directory notebooks
-	@$(MAKE) --no-print-directory -j2 --output-sync site pytest
+	@$(MAKE) --no-print-directory -j2 $(IN_TURN) site pytest
 
 export: $(DEV)/installed
 	$(IN_DEV) nbdev-export

@@ -28,13 +28,22 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow the lazy
     from coxnb.common.errors import ConvergenceWarning as ConvergenceWarning
     from coxnb.common.errors import CoxnbWarning as CoxnbWarning
     from coxnb.common.errors import InputError as InputError
+    from coxnb.common.memory import set_memory_limit as set_memory_limit
     from coxnb.cox.comparison.anova import anova as anova
+    from coxnb.cox.comparison.pooling import pool as pool
     from coxnb.cox.coxme import coxme as coxme
     from coxnb.cox.coxph import coxph as coxph
+    from coxnb.cox.frailty.fitting import shared_frailty as shared_frailty
+    from coxnb.cox.scanning.scan import scan as scan
+    from coxnb.cox.storage.loading import load as load
+    from coxnb.design.kernels import Kernel as Kernel
+    from coxnb.design.lineage import Pedigree as Pedigree
     from coxnb.design.pedigree import kinship as kinship
     from coxnb.design.relatedness import Relatedness as Relatedness
+    from coxnb.design.splitting import split as split
     from coxnb.files.reader import read_table as read_table
     from coxnb.files.writer import write_table as write_table
+    from coxnb.kaplan.curves import kaplan_meier as kaplan_meier
     from coxnb.stable.frailty import stable_frailty as stable_frailty
     from coxnb.stable.selection import select_covariates as select_covariates
 
@@ -57,6 +66,15 @@ _HOMES = {
     "coxph": "cox.coxph",
     "coxme": "cox.coxme",
     "anova": "cox.comparison.anova",
+    "kaplan_meier": "kaplan.curves",
+    "split": "design.splitting",
+    "pool": "cox.comparison.pooling",
+    "load": "cox.storage.loading",
+    "shared_frailty": "cox.frailty.fitting",
+    "Pedigree": "design.lineage",
+    "Kernel": "design.kernels",
+    "scan": "cox.scanning.scan",
+    "set_memory_limit": "common.memory",
     "stable_frailty": "stable.frailty",
     "select_covariates": "stable.selection",
     "compare_methods": "agreement.comparison",

@@ -55,7 +55,17 @@ LAYERS = [
     *("common", "engine.algebra", "engine.partial", "engine.covariance", "engine.laplace"),
     *("engine.integrals", "engine.inference", "files", "datasets", "simulate", "formula", "design"),
     *("cox.state", "cox.estimation", "cox.summaries", "cox.prediction", "cox.diagnostics"),
-    *("cox.accuracy", "cox", "stable", "agreement", "studies", "widgets", "workshop", "cli"),
+    *(
+        "cox.accuracy",
+        "cox",
+        "kaplan",
+        "stable",
+        "agreement",
+        "studies",
+        "widgets",
+        "workshop",
+        "cli",
+    ),
 ]
 MAY_NOT_TOUCH = {
     "engine": ("pandas", "matplotlib", "coxnb.common.display", "coxnb.common.figures"),

@@ -90,7 +90,11 @@ def test_declared_dependencies_cover_every_import():
     def canonical(requirement):
         return re.match(r"[\w.-]+", requirement)[0].lower().replace("_", "-")
 
-    declared = set(map(canonical, PYPROJECT["project"]["dependencies"]))
+    project = PYPROJECT["project"]
+    extras = [
+        each for name in ("formats", "genetics") for each in project["optional-dependencies"][name]
+    ]
+    declared = set(map(canonical, [*project["dependencies"], *extras]))
     used = {name.split(".")[0] for _, name in imports()} - {"coxnb", *sys.stdlib_module_names}
     providers = packages_distributions()
     assert "numpy" in used
