@@ -52,8 +52,24 @@ def test_no_modules_import_each_other():
 
 # Each layer may import from itself and from those before it.
 LAYERS = [
-    *("common", "engine.algebra", "engine.partial", "engine.covariance", "engine.laplace"),
-    *("engine.integrals", "engine.inference", "files", "datasets", "simulate", "formula", "design"),
+    *(
+        "common",
+        "engine.dense",
+        "engine.algebra",
+        "engine.partial",
+        "engine.covariance",
+        "engine.laplace",
+    ),
+    *(
+        "engine.integrals",
+        "engine.frailty",
+        "engine.inference",
+        "files",
+        "datasets",
+        "simulate",
+        "formula",
+        "design",
+    ),
     *("cox.state", "cox.estimation", "cox.summaries", "cox.prediction", "cox.diagnostics"),
     *(
         "cox.accuracy",
