@@ -29,6 +29,7 @@ def test_a_generator_serves_as_a_seed():
 
 def test_the_bar_counts_replicates_and_can_be_turned_off(monkeypatch, capsys):
     monkeypatch.setattr("coxnb.common.progress.QUIET_SECONDS", 0)
+    monkeypatch.setattr("coxnb.common.progress._watched", lambda: True)
     monkeypatch.setattr("tqdm.tqdm", partial(tqdm, disable=False))  # whatever TQDM_DISABLE says
     replicate(np.random.Generator.random, 60, label="Drawing")
     printed = capsys.readouterr().err

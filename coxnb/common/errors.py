@@ -9,6 +9,8 @@ __all__ = [
     "ConvergenceWarning",
     "ApproximationWarning",
     "warn",
+    "collect_warnings",
+    "repeat_warnings",
     "listing",
     "name_rows",
     "suggest",
@@ -20,7 +22,9 @@ __all__ = [
 import difflib
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from types import FrameType
 
@@ -43,16 +47,60 @@ class ApproximationWarning(CoxnbWarning):
 
 
 # %% ../../nbs/api/common/errors.ipynb #89a037c6
-def warn(message: str, category: type[CoxnbWarning] = CoxnbWarning) -> None:
-    """Issue a warning that points at the nearest caller outside the package."""
-    level = 2
-    frame: FrameType | None = sys._getframe(1)
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "coxnb":
+_GO_BETWEENS = sys.stdlib_module_names | {
+    *("coxnb", "numpy", "scipy", "pandas", "matplotlib"),
+    *("joblib", "threadpoolctl", "tqdm", "ipywidgets", "traitlets"),
+}
+
+
+def _users_level(frame: FrameType | None) -> int:
+    """How many calls above `frame` the user's code is. In a worker thread there may be none."""
+    level = outermost_own = 0
+    while frame is not None:
+        package = str(frame.f_globals.get("__name__")).partition(".")[0]
+        if package not in _GO_BETWEENS:
+            return level
+        if package == "coxnb":
+            outermost_own = level
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    return outermost_own
 
 
-# %% ../../nbs/api/common/errors.ipynb #3770f840
+# %% ../../nbs/api/common/errors.ipynb #a945e51d
+_Listener = tuple[type[CoxnbWarning], list[CoxnbWarning]]
+_listeners: ContextVar[tuple[_Listener, ...]] = ContextVar("coxnb_listeners", default=())
+
+
+def warn(message: str, category: type[CoxnbWarning] = CoxnbWarning) -> None:
+    """Issue a warning that points at the user's own line, unless it is being collected."""
+    for wanted, collected in reversed(_listeners.get()):
+        if issubclass(category, wanted):
+            collected.append(category(message))
+            return
+    warnings.warn(message, category, stacklevel=1 + _users_level(sys._getframe()))
+
+
+@contextmanager
+def collect_warnings(category: type[CoxnbWarning] = CoxnbWarning) -> Iterator[list[CoxnbWarning]]:
+    """Gather this thread's warnings of one category in a list, instead of issuing them.
+
+    Ignore the list to silence them, or give it to `repeat_warnings` to issue them later.
+    """
+    collected: list[CoxnbWarning] = []
+    token = _listeners.set((*_listeners.get(), (category, collected)))
+    try:
+        yield collected
+    finally:
+        _listeners.reset(token)
+
+
+def repeat_warnings(collected: Iterable[CoxnbWarning]) -> None:
+    """Issue warnings that were collected, each distinct one once."""
+    for message, category in dict.fromkeys((str(doubt), type(doubt)) for doubt in collected):
+        warn(message, category)
+
+
+# %% ../../nbs/api/common/errors.ipynb #144bdc62
 def listing(values: Collection[object], most: int = 5) -> str:
     """The first few values, text in quotes, and a count of the others."""
     shown = ", ".join(repr(str(v)) if isinstance(v, str) else str(v) for v in islice(values, most))
@@ -61,7 +109,13 @@ def listing(values: Collection[object], most: int = 5) -> str:
 
 def name_rows(labels: Collection[object]) -> str:
     """'row 3' or 'rows 3, 8, 9', from labels of the caller's index."""
-    return f"row{'s' * (len(labels) != 1)} {listing(labels)}"
+    unit = "line" if getattr(labels, "name", None) == "line" else "row"
+    distinct = dict.fromkeys(labels)
+    if len(distinct) < len(labels):
+        return (
+            f"{len(labels):,} {unit}s labelled {listing(distinct)} (the index repeats its labels)"
+        )
+    return f"{unit}{'s' * (len(labels) != 1)} {listing(labels)}"
 
 
 # %% ../../nbs/api/common/errors.ipynb #315b7bf3

@@ -6,11 +6,21 @@
 __all__ = ["QUIET_SECONDS", "progress_bar"]
 
 # %% ../../nbs/api/common/progress.ipynb #ac604638
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 # %% ../../nbs/api/common/progress.ipynb #8a5f14fa
 QUIET_SECONDS = 2.0
+_NOTEBOOKS = ("ipykernel", "marimo")  # Their streams reach a person, though they are no terminal.
+
+
+def _watched() -> bool:
+    """Whether standard error goes to a terminal or a notebook."""
+    try:
+        return sys.stderr.isatty() or type(sys.stderr).__module__.startswith(_NOTEBOOKS)
+    except (AttributeError, ValueError, OSError):  # There is no stream, or it is closed.
+        return False
 
 
 @contextmanager
@@ -18,8 +28,10 @@ def progress_bar(
     total: int | None, label: str, show: bool = True
 ) -> Iterator[Callable[..., object]]:
     """Yield a function to call after each step, or with a number of steps."""
+    if not (show and _watched()):
+        yield lambda steps=1: None
+        return
     from tqdm import tqdm
 
-    hidden = {} if show else {"disable": True}  # left unsaid, tqdm's own setting decides
-    with tqdm(total=total, desc=label, delay=QUIET_SECONDS, leave=False, **hidden) as bar:
+    with tqdm(total=total, desc=label, delay=QUIET_SECONDS, leave=False) as bar:
         yield bar.update

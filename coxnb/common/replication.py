@@ -5,23 +5,27 @@
 # %% auto #0
 __all__ = [
     "Seed",
+    "MOST_REPEATS",
     "Result",
     "BATCHES_PER_WORKER",
     "check_count",
     "generator",
+    "check_repeats",
     "check_numbers",
     "replicate",
 ]
 
 # %% ../../nbs/api/common/replication.ipynb #89646a20
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 from numbers import Integral
 from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 from .arrays import Floats
-from .errors import InputError
+from .errors import CoxnbWarning, InputError, collect_warnings, repeat_warnings
+from .memory import require_memory
 from .progress import progress_bar
 
 # %% ../../nbs/api/common/replication.ipynb #2cedc4f8
@@ -39,6 +43,20 @@ def generator(seed: Seed) -> np.random.Generator:
     if seed is not None and not isinstance(seed, np.random.Generator):
         check_count("seed", seed, least=0)
     return np.random.default_rng(seed)
+
+
+# %% ../../nbs/api/common/replication.ipynb #fd53180b
+MOST_REPEATS = 10**7
+
+
+def check_repeats(option: str, value: int, least: int = 1) -> None:
+    """Refuse a number of replicates or steps that is not whole, is too small, or is absurd."""
+    check_count(option, value, least)
+    if value > MOST_REPEATS:
+        raise InputError(
+            f"{option}={value:,} would not finish in any useful time. "
+            f"Ask for at most {MOST_REPEATS:,}; a few thousand are usually enough."
+        )
 
 
 # %% ../../nbs/api/common/replication.ipynb #e5f1a219
@@ -66,19 +84,40 @@ def check_numbers(
     return numbers if count is None else np.resize(numbers, count)
 
 
-# %% ../../nbs/api/common/replication.ipynb #3fa1046f
+# %% ../../nbs/api/common/replication.ipynb #c3921409
 Result = TypeVar("Result")
 
 
 def _run_batch(
     task: Callable[[np.random.Generator], Result], root: int, numbers: range
-) -> list[Result]:
+) -> tuple[list[Result], list[CoxnbWarning]]:
     streams = (np.random.SeedSequence(root, spawn_key=(number,)) for number in numbers)
-    return [task(np.random.default_rng(stream)) for stream in streams]
+    with collect_warnings() as doubts:
+        return [task(np.random.default_rng(stream)) for stream in streams], doubts
 
 
-# %% ../../nbs/api/common/replication.ipynb #0d1b8556
+# %% ../../nbs/api/common/replication.ipynb #68f07202
 BATCHES_PER_WORKER = 25
+
+
+def _share_out(
+    task: Callable[[np.random.Generator], Result], root: int, replicates: int, n_jobs: int | None
+) -> Iterator[tuple[list[Result], list[CoxnbWarning]]]:
+    import joblib
+
+    backend, configured = joblib.parallel.get_active_backend()
+    count = max(joblib.effective_n_jobs(n_jobs or configured or backend.default_n_jobs), 1)
+    size = -(-replicates // (BATCHES_PER_WORKER * count))
+    batches = (range(start, min(start + size, replicates)) for start in range(0, replicates, size))
+    run = joblib.delayed(_run_batch)
+    if backend.supports_return_generator:
+        workers = joblib.Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)
+        yield from workers(run(task, root, batch) for batch in batches)
+        return
+    wrapped = joblib.wrap_non_picklable_objects(task, keep_wrapper=False)
+    with joblib.Parallel(n_jobs=n_jobs, batch_size=1) as workers:
+        while calls := [run(wrapped, root, batch) for batch in islice(batches, count)]:
+            yield from workers(calls)
 
 
 def replicate(
@@ -95,22 +134,21 @@ def replicate(
     `n_jobs` is the number of workers, or -1 for one on each core. The default is one worker, or
     whatever an enclosing `joblib.parallel_config` says, which may be a Dask cluster. The results
     depend on `seed` alone. A task that can fail should say so in its result: an exception ends
-    the whole run, and a warning in another process is not seen.
+    the whole run. Each distinct warning of coxnb's is issued once, at the end, wherever it arose.
     """
-    import joblib
-
-    check_count("replicates", replicates)
+    check_repeats("replicates", replicates)
+    require_memory(32 * replicates, f"replicates={replicates:,}", "Ask for fewer.")
     if n_jobs is not None and (
         isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0
     ):
         raise InputError(f"n_jobs={n_jobs!r} must be a number of workers, or -1 for every core.")
     root = int(generator(seed).integers(2**63))
-    workers = joblib.Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)
-    size = -(-replicates // (BATCHES_PER_WORKER * max(joblib.effective_n_jobs(workers.n_jobs), 1)))
-    batches = (range(start, min(start + size, replicates)) for start in range(0, replicates, size))
     results: list[Result] = []
+    doubts: list[CoxnbWarning] = []
     with progress_bar(replicates, label, show=progress) as advance:
-        for batch in workers(joblib.delayed(_run_batch)(task, root, b) for b in batches):
+        for batch, raised in _share_out(task, root, replicates, n_jobs):
             results += batch
+            doubts += raised
             advance(len(batch))
+    repeat_warnings(doubts)
     return results
