@@ -6,7 +6,6 @@
 __all__ = ["design_explorer"]
 
 # %% ../../nbs/api/widgets/design.ipynb #0dd1ecb0
-import warnings
 from itertools import product
 from typing import Any
 
@@ -15,7 +14,7 @@ import pandas as pd
 from matplotlib.patches import Rectangle
 
 import coxnb
-from ..common.errors import CoxnbWarning
+from ..common.errors import collect_warnings
 from ..common.figures import BLUE, GREEN, GREY, ORANGE
 from ..cox.accuracy.verdict import ADEQUATE, EXCELLENT, judge
 from ..cox.mixed import CoxmeFit
@@ -35,7 +34,7 @@ def _study(groups: int, events: int, variance: float, seed: int) -> tuple[pd.Dat
 
 def _map(variance: float, seed: int) -> dict[tuple[int, int], tuple[float, str]]:
     cells = {}
-    with warnings.catch_warnings(action="ignore", category=CoxnbWarning):
+    with collect_warnings():
         for cell in product(_GROUPS, _EVENTS):
             found = _study(*cell, variance, seed)[1].refine(method="quadrature")
             cells[cell] = found.correction, judge(found.correction, found.std, found.reliable)
@@ -105,7 +104,7 @@ class _Design(Simulated):
         laplace, corrected = check.variances.loc["centre"]
         marks = np.sqrt([variance, laplace, np.nan_to_num(corrected)])
         grid = np.linspace(0.5 * marks.min(), 1.4 * marks.max() + 0.2, 9)
-        with warnings.catch_warnings(action="ignore", category=CoxnbWarning):
+        with collect_warnings():
             table = fit.profile("centre", grid=grid, method="quadrature").table
         table["corrected"] = table.corrected.where(table.reliable)
         if (variance, self._seed) not in self._maps:
