@@ -33,7 +33,8 @@ class Law(ABC):
 
     title: ClassVar[str]
     parameter_name: ClassVar[str] = "variance"
-    strongest: ClassVar[float] = 1e3  # where the search gives up: Kendall's tau is above 0.95
+    strongest: ClassVar[float] = 1e3  # where the search gives up: Kendall's tau is above 0.9
+    greatest_tau: ClassVar[float] = 1.0
 
     @abstractmethod
     def posterior(self, log_exposure: Floats) -> Posterior:
@@ -58,6 +59,8 @@ class Law(ABC):
         """The rank correlation between the times of two people who share a frailty."""
         if strength == 0:
             return 0.0
+        if strength == np.inf:
+            return cls.greatest_tau
         log_exposure, step = np.linspace(-190, 190, 1521, retstep=True)
         one_event = cls(strength, np.ones(len(log_exposure), np.intp)).posterior(log_exposure)
         return float(1 - 4 * step * np.exp(2 * (log_exposure + one_event.log_integral)).sum())

@@ -50,7 +50,7 @@ class Gamma(Law):
     @classmethod
     def kendall_tau(cls, strength: float) -> float:
         """The rank correlation between the times of two people who share a frailty."""
-        return strength / (strength + 2)
+        return 1 - 2 / (strength + 2)
 
 
 # %% ../../../nbs/api/engine/frailty/laws.ipynb #159cfacb
@@ -98,6 +98,7 @@ class InverseGaussian(Law):
 
     title = "inverse Gaussian"
     strongest = 1e4  # Kendall's tau is within 0.0001 of its limit
+    greatest_tau = 0.5
 
     @cached_property
     def _series(self) -> tuple[Polynomials, Floats]:
@@ -188,7 +189,7 @@ class Stable(Law):
     @classmethod
     def kendall_tau(cls, strength: float) -> float:
         """The rank correlation between the times of two people who share a frailty."""
-        return strength / (1 + strength)
+        return 1 - cls.parameter(strength)
 
 
 LAWS: dict[str, type[Law]] = {

@@ -104,15 +104,22 @@ class FrailtyPoint:
         own = by_row(1 - self.root**2 * self.expected, y)
         return np.concatenate([model.cox.x.T @ w, own + by_row(self.root, model.zt @ w)])
 
-    def solve(self, on_beta: Floats, on_a: Floats, accuracy: float = EXACT) -> list[Floats]:
-        """How `beta` and `a` move when their scores are raised by these vectors or columns."""
-        cox, p = self.model.cox, len(self.beta)
-        guess = cox.vcov * np.outer(cox.scale, cox.scale)
-        rhs = np.concatenate([on_beta, by_row(self.root, on_a)])
+    def _solve(self, on_beta: Floats, on_a: Floats, guess: Floats, accuracy: float) -> list[Floats]:
+        p, rhs = len(self.beta), np.concatenate([on_beta, by_row(self.root, on_a)])
         v = conjugate_gradients(
             self._product, lambda v: np.concatenate([guess @ v[:p], v[p:]]), rhs, accuracy
         )
         return [v[:p], by_row(self.root, v[p:])]
+
+    def solve(self, on_beta: Floats, on_a: Floats, accuracy: float = EXACT) -> list[Floats]:
+        """How `beta` and `a` move when their scores are raised by these vectors or columns."""
+        cox = self.model.cox
+        return self._solve(on_beta, on_a, cox.vcov * np.outer(cox.scale, cox.scale), accuracy)
+
+    def solve_groups(self, on_a: Floats) -> Floats:
+        """How `a` moves when `beta` is held still: a preconditioner of 0 never steps along it."""
+        p = len(self.beta)
+        return self._solve(np.zeros((p, *on_a.shape[1:])), on_a, np.zeros((p, p)), EXACT)[1]
 
     def respond(
         self, score: Floats, residual: Floats, accuracy: float = EXACT
