@@ -7,17 +7,20 @@ __all__ = ["coxme"]
 
 # %% ../../nbs/api/cox/coxme.ipynb #6ca97e5a
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from coxnb.common.errors import (
     InputError,
     check_choice,
+    warn,
 )
 from .estimation.mixed import fit_mixed
 from .estimation.plain import solve_fixed
 from .estimation.terms import covariances, parameter_values, structures
 from .mixed import CoxmeFit
-from ..design.build import build_design
+from ..design.build import Design, build_design
+from ..design.timed import TimeFunctions
 from ..engine.integrals.integrator import Integrator
 from ..engine.integrals.methods import FOR_FITTING
 from ..engine.laplace.objective import MixedModel
@@ -36,6 +39,19 @@ def _check_integrator(integrator: Integrator, model: MixedModel, doubts: list[st
         raise InputError(f"{option} needs finite coefficients. {doubts[0]}")
 
 
+def _doubt_weights(design: Design) -> Design:
+    """Warn of weights that cannot be counts: a mixed model has no robust errors to turn to."""
+    if not design.fractional:
+        return design
+    doubt = (
+        f"The weights in {design.weights_name!r} are not whole numbers, but coxme takes them as "
+        "counts of identical rows. If they are sampling or inverse-probability weights, its "
+        "errors, tests and variances are wrong. Use coxph with cluster(), whose errors are robust."
+    )
+    warn(doubt)
+    return replace(design, doubts=(*design.doubts, doubt))
+
+
 # %% ../../nbs/api/cox/coxme.ipynb #cbeddbdf
 def coxme(
     formula: str,
@@ -48,6 +64,7 @@ def coxme(
     covariance: Any = None,
     hessian: str = "exact",
     integration: str = "laplace",
+    tt: TimeFunctions | None = None,
 ) -> CoxmeFit:
     """Fit a Cox model with Gaussian random effects.
 
@@ -63,7 +80,8 @@ def coxme(
     ties
         The rule for tied event times: ``"efron"`` or ``"breslow"``.
     weights
-        The name of a column of positive case weights.
+        The name of a column of positive case weights. They are taken as counts of identical rows,
+        with a warning if they are not whole numbers.
     vfixed
         Variances and correlations to hold fixed, by their keys in ``theta``. A bare number serves
         when there is one key.
@@ -79,10 +97,17 @@ def coxme(
         ``"laplace"``, or ``"quadrature"`` to maximise the true integrated likelihood of a model
         with one random intercept. That is slower, and removes the downward bias in the variance
         when groups have few events.
+    tt
+        The function of ``tt(x)`` in the formula, as in ``coxph``. It may be a random slope too.
+
+    Examples
+    --------
+    >>> cgd = coxnb.datasets.load("cgd")
+    >>> fit = coxnb.coxme("Surv(tstart, tstop, status) ~ treat + age + (1|id)", cgd)
     """
     check_choice("integration", integration, FOR_FITTING)
     check_choice("hessian", hessian, ("exact", "coxme"))
-    design = build_design(formula, data, weights=weights)
+    design = build_design(formula, data, weights=weights, tt=tt)
     if not design.random:
         raise InputError(
             "The formula has no random term. Add one such as (1|centre), or use coxph."
@@ -109,7 +134,7 @@ def coxme(
         for own, term, structure in zip(given, design.random, terms, strict=True)
     )
     state = fit_mixed(
-        design,
+        _doubt_weights(design),
         ties,
         model,
         integrator,

@@ -6,29 +6,33 @@
 __all__ = ["CoxphFit", "fit_design", "coxph"]
 
 # %% ../../nbs/api/cox/coxph.ipynb #57f67ccc
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..common.display import Table
-from ..common.errors import InputError
+from ..common.errors import InputError, warn
 from .estimation.plain import fit_plain
+from .estimation.robust import choose_errors, sandwich_doubts
 from .fit import CoxFit
-from .summaries.coefficients import chisq_table
+from .frailty.fit import FrailtyFit
+from .frailty.fitting import fit_shared
+from .summaries.coefficients import chisq_table, wald_pvalue
 from .summaries.report import coefficients_block, heading, tests_block
 from ..design.build import Design, build_design
+from ..design.timed import TimeFunctions
 
 
 # %% ../../nbs/api/cox/coxph.ipynb #d83b84ac
 @dataclass(frozen=True, eq=False, repr=False)
 class CoxphFit(CoxFit):
-    """The result of `coxph`. With clusters or `robust=True`, `se` and `vcov` are robust."""
+    """The result of `coxph`. If `robust` is true, so are `se` and `vcov`."""
 
     @property
     def robust(self) -> bool:
-        """Whether the standard errors come from the sandwich variance."""
+        """Whether the standard errors come from the sandwich or the jackknife variance."""
         return self._state.robust
 
     @property
@@ -39,7 +43,11 @@ class CoxphFit(CoxFit):
         )
 
     def tests(self) -> pd.DataFrame:
-        """Likelihood ratio, Wald and score tests. Only the Wald test allows for clustering."""
+        """Likelihood ratio, Wald and score tests. Only the Wald test allows for clustering.
+
+        The columns are chisq, df, p, and aic and bic as gains over the null model, so that larger
+        is better. With jackknife errors the Wald test's p-value is from Hotelling's F.
+        """
         p, se = len(self._state.coef), self.se.to_numpy()
         se = np.where(se > 0, se, 1)
         z = self._state.coef / se
@@ -50,6 +58,7 @@ class CoxphFit(CoxFit):
             "score": (self._state.cox.score_test, p),
         }
         table = chisq_table(statistics, self.n_events)
+        table.loc["wald", "p"] = wald_pvalue(max(float(wald), 0), p, self._state.df)
         table.loc[["wald", "score"], ["aic", "bic"]] = np.nan
         return table
 
@@ -64,6 +73,8 @@ class CoxphFit(CoxFit):
         if self.robust:
             table = table.rename(columns={"se": "robust se"})
             table.insert(1, "se", self.naive_se)
+        if by_jackknife := np.isfinite(self._state.df):
+            table = table.rename(columns={"z": "t"})
         if design.cluster_levels is not None:
             blocks.append(f"  {len(design.cluster_levels)} clusters of {design.cluster_name}")
         blocks.append(
@@ -72,14 +83,37 @@ class CoxphFit(CoxFit):
         blocks += coefficients_block(table, "Coefficients")
         if len(table):
             blocks.append(tests_block(self.tests().iloc[:, :3]))
+            if by_jackknife:
+                blocks.append(
+                    f"The robust errors are by jackknife, and t has {self._state.df:,.0f} degrees "
+                    "of freedom."
+                )
             if self.robust:
-                blocks.append("The likelihood ratio and score tests treat the rows as independent.")
+                counts = "" if design.weights is None else ", and the weights as counts"
+                blocks.append(
+                    f"The likelihood ratio and score tests treat the rows as independent{counts}."
+                )
         return blocks + [f"Warning: {doubt}" for doubt in self._state.doubts]
 
 
 def fit_design(design: Design, ties: str = "efron", robust: bool = False) -> CoxphFit:
     """`coxph` for a design that has already been built."""
     return CoxphFit(fit_plain(design, ties, robust))
+
+
+def _fit_frailty(design: Design, ties: str, robust: object) -> FrailtyFit:
+    group = design.encoder.formula.cluster
+    if design.tt:
+        raise InputError(
+            f"frailty({group}) cannot be fitted with tt(). Use coxme with (1|{group}), or cut the "
+            "rows with coxnb.split and give each period its own coefficient."
+        )
+    if robust:
+        raise InputError(
+            f"frailty({group}) models the dependence that robust errors only allow for. Leave out "
+            f"robust=, or write cluster({group}) in place of the frailty."
+        )
+    return fit_shared(design, "gamma", ties)
 
 
 # %% ../../nbs/api/cox/coxph.ipynb #8b3911ce
@@ -90,15 +124,17 @@ def coxph(
     ties: str = "efron",
     weights: str | None = None,
     cluster: str | None = None,
-    robust: bool = False,
-) -> CoxphFit:
+    robust: bool | str | None = None,
+    tt: TimeFunctions | None = None,
+) -> CoxphFit | FrailtyFit:
     """Fit a Cox proportional hazards model.
 
     Parameters
     ----------
     formula
         As in R, such as ``"Surv(time, status) ~ age + sex + strata(site)"``. Start-stop data are
-        written ``Surv(start, stop, status)``. ``offset()`` and ``cluster()`` are understood.
+        written ``Surv(start, stop, status)``. ``offset()``, ``cluster()`` and ``tt()`` are
+        understood. With ``frailty(id)`` the result is the gamma fit of ``shared_frailty``.
     data
         A pandas or Polars table. Rows with a missing value in a variable that the model uses are
         dropped and counted in ``n_dropped``.
@@ -109,12 +145,32 @@ def coxph(
     cluster
         The name of a column that groups dependent rows. The standard errors are then robust.
     robust
-        Use the sandwich variance even without clusters, as sampling weights require.
+        By default the errors are robust if there is a cluster, or a weight that is not a whole
+        number. ``True`` asks for them in any case, and on start-stop rows needs a cluster.
+        ``False`` takes any weights as counts, but does not overrule a cluster. ``"jackknife"``
+        refits without each cluster and refers to a t distribution, as few clusters require.
+    tt
+        The function of ``tt(x)`` in the formula. It is given two arrays, the covariate and the
+        event time at which it is needed. For several ``tt()``, give one function for all, a list
+        in their order, or a dictionary by variable. Such a fit cannot predict, or be saved.
+
+    Examples
+    --------
+    >>> lung = coxnb.datasets.load("lung")
+    >>> fit = coxnb.coxph("Surv(time, status) ~ age + sex", lung)
+    >>> fading = coxnb.coxph("Surv(time, status) ~ sex + tt(sex)", lung, tt=lambda x, t: x * t)
     """
-    design = build_design(formula, data, weights=weights, cluster=cluster)
+    design = build_design(formula, data, weights=weights, cluster=cluster, tt=tt, frailty=True)
     if design.random:
         raise InputError(
             f"The formula has a random effect, {design.random[0].keys[0]!r}. Fit it with coxme, "
             "or use cluster() to correct the standard errors only."
         )
-    return fit_design(design, ties, bool(robust))
+    if design.encoder.formula.frailty:
+        return _fit_frailty(design, ties, robust)
+    wanted, by_jackknife = choose_errors(design, robust)
+    state = fit_plain(design, ties, wanted, by_jackknife)
+    doubts = tuple(sandwich_doubts(design)) if wanted and not by_jackknife else ()
+    for doubt in doubts:
+        warn(doubt)
+    return CoxphFit(replace(state, doubts=state.doubts + doubts))

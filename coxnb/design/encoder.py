@@ -21,7 +21,7 @@ from .response import read_status
 from ..formula.categories import FUNCTIONS, grouped_by
 from ..formula.expressions import Scope
 from ..formula.factors import Factor, Grouping, group_rows
-from ..formula.syntax import Node
+from ..formula.syntax import Node, arguments
 from ..formula.terms import Formula
 from ..formula.values import Numbers, Value
 
@@ -60,9 +60,11 @@ class Reader:
         """A required variable, as labels."""
         return self.require(node, self.scope.factor(node))
 
-    def start(self, node: Node) -> Floats:
-        """When each row comes under observation. One number serves for all."""
+    def time(self, node: Node) -> Floats:
+        """When each row starts, or stops. One number serves for all."""
         return self.require(node, self._each_row(self.scope.numbers(node))).values
+
+    start = time
 
     def _each_row(self, value: Numbers) -> Numbers:
         if not value.constant or len(value.values) != 1 or np.isinf(value.values[0]):
@@ -79,11 +81,12 @@ class Reader:
         return read_status(self.require(node, value), node, self.scope.index)
 
     def variables(self, formula: Formula) -> dict[Node, Value]:
-        """The variables of the fixed terms and of the random slopes."""
+        """The variables of the fixed terms and of the random slopes. A `tt(x)` is still `x`."""
         terms = [term for term in formula.fixed if len(term) > 1 or not term[0].calls("strata")]
         terms += [term for spec in formula.random for term in spec.slopes]
-        nodes = dict.fromkeys(node for term in terms for node in term)
-        return {node: self.require(node, self.scope.covariate(node)) for node in nodes}
+        nodes = {node: node for term in terms for node in term}
+        nodes |= {call: arguments(call, "x")["x"].bare() for call in formula.timed}
+        return {node: self.require(x, self.scope.covariate(x)) for node, x in nodes.items()}
 
     def offset(self, formula: Formula) -> Floats | None:
         """The sum of the offsets, if there are any."""
@@ -176,8 +179,18 @@ class Encoder:
         groups = tuple(scope.factor(node) for node in nodes)
         return NewTerm(coding.grouping.locate(groups), values, groups)
 
+    def refuse_tt(self, what: str) -> None:
+        """Refuse something that needs one value of each covariate, if the model has `tt()`."""
+        if timed := self.formula.timed:
+            raise InputError(
+                f"{what} is not available for a fit with {timed[0]}, whose value changes with "
+                "time. Cut the rows with coxnb.split, compute the covariate as a column from the "
+                "start of each, and fit those rows."
+            )
+
     def encode(self, newdata: object) -> NewRows:
         """The model's columns for new rows, which need no response."""
+        self.refuse_tt("Prediction")
         reader = Reader(newdata, self.memory)
         variables, offset = reader.variables(self.formula), reader.offset(self.formula)
         strata = self._strata(reader)

@@ -87,7 +87,7 @@ def check_times(
     if (empty := np.asarray(start >= stop)).any():
         first, last, _ = response_parts(call)
         raise InputError(
-            f"The start ({first}) must come before the stop ({last}), by more than rounding error, "
-            f"but does not in {name_rows(index[empty])}. Correct or remove those rows."
+            f"The start ({first or 0}) must come before the stop ({last}), by more than rounding "
+            f"error, but does not in {name_rows(index[empty])}. Correct or remove those rows."
         )
     return start, stop

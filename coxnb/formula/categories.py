@@ -29,6 +29,7 @@ from coxnb.formula.factors import (
 )
 from .functions import MAX_DF, NUMERIC, constants, known_values, option, whole
 from .syntax import Node, arguments, split_options
+from .terms import FRAILTIES
 from .values import Numbers, Value
 
 # %% ../../nbs/api/formula/categories.ipynb #df30dc9f
@@ -289,17 +290,17 @@ def _combination(scope: Scope, call: Node) -> Factor:
 FUNCTIONS |= {"interaction": _combination, "strata": _combination}
 
 # %% ../../nbs/api/formula/categories.ipynb #8cb54af3
-_FRAILTY = "Use coxme with a random intercept, such as (1|id)."
+_FRAILTY = "It can only be a term of its own in coxph. In coxme, write a random intercept: (1|id)."
 _REMEDIES = {
-    **dict.fromkeys(["frailty", "frailty.gamma", "frailty.gaussian", "frailty.t"], _FRAILTY),
+    **dict.fromkeys(FRAILTIES, _FRAILTY),
     **dict.fromkeys(["pspline", "nsk", "rcs", "s"], "Use a natural spline, such as ns(x, df = 4)."),
     **dict.fromkeys(["offset", "cluster"], "It must be a term of its own, added with +."),
     **dict.fromkeys(["paste", "paste0"], "For combinations of labels, write interaction(a, b)."),
     **dict.fromkeys(["as.Date", "difftime"], "For days between dates, write I(exit - entry)."),
     "cbind": "Join the terms with +.",
-    "rep": "Write the one value alone, as in Surv(0, time, status).",
+    "rep": "Write the one value alone, as in Surv(0, time, status) or Surv(1, case).",
     "ridge": "Use coxme with a ridge term, such as (x + y|1).",
-    "tt": "Split the follow-up into rows, with Surv(start, stop, status), and give each its value.",
+    "tt": "It cannot stand inside another function. Write tt(x), and do the rest in tt=.",
     "Surv": "It belongs on the left of the ~.",
 }
 

@@ -6,10 +6,12 @@
 __all__ = [
     "Term",
     "MAX_TERMS",
+    "FRAILTIES",
     "expand",
     "term_label",
     "RandomSpec",
     "random_specs",
+    "frailty_group",
     "Formula",
     "read_formula",
 ]
@@ -26,6 +28,7 @@ from .syntax import Node, arguments, name_node, parse
 Term: TypeAlias = tuple[Node, ...]
 _Set: TypeAlias = frozenset[int]
 MAX_TERMS = 10_000
+FRAILTIES = ("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t")
 
 
 def _is_random(node: Node) -> bool:
@@ -186,9 +189,35 @@ def random_specs(node: Node, columns: Sequence[str], dot: Sequence[str] = ()) ->
 
 
 # %% ../../nbs/api/formula/terms.ipynb #65709226
+def frailty_group(call: Node) -> Node:
+    """The grouping variable of a `frailty()` term, which must ask for the gamma fit."""
+    options = ("sparse", "theta", "df", "eps", "method", "tdf", "caic", "init")
+    family = call.head.partition(".")[2]
+    given = arguments(call, "x", *(() if family else ("distribution",)), *options)
+    group = given.pop("x").bare()
+    family = given.pop("distribution").head if "distribution" in given else family or "gamma"
+    if not (len(family) > 2 and "gamma".startswith(family)):
+        raise InputError(
+            f"{call}: coxph fits only the gamma frailty, frailty({group}). For Gaussian effects, "
+            f"use coxme with (1|{group}); for other laws, see coxnb.shared_frailty."
+        )
+    asked = [k for k, v in given.items() if k not in ("sparse", "eps") and v.text != '"em"']
+    if asked:
+        raise InputError(
+            f"{call}: {asked[0]} is not supported, as the variance is estimated by maximum "
+            f"likelihood. Write frailty({group}), or set the variance of (1|{group}) with vfixed "
+            "in coxme."
+        )
+    return group
+
+
+# %% ../../nbs/api/formula/terms.ipynb #0668f58a
 @dataclass(frozen=True)
 class Formula:
-    """The parts of a model formula. `strata` holds the calls of `strata()`."""
+    """The parts of a model formula. `strata` holds the calls of `strata()`.
+
+    `cluster` is the variable of `cluster()`, or that of `frailty()` if `frailty` is set.
+    """
 
     response: Node
     fixed: tuple[Term, ...]
@@ -196,6 +225,13 @@ class Formula:
     offsets: tuple[Node, ...]
     cluster: Node | None
     random: tuple[RandomSpec, ...]
+    frailty: bool = False
+
+    @property
+    def timed(self) -> list[Node]:
+        """The calls of `tt()`, among the fixed terms and then among the random slopes."""
+        terms = [*self.fixed, *(term for spec in self.random for term in spec.slopes)]
+        return list(dict.fromkeys(v for term in terms for v in term if v.calls("tt")))
 
 
 def _sides(text: object) -> tuple[Node, Node]:
@@ -212,31 +248,47 @@ def _sides(text: object) -> tuple[Node, Node]:
     return left.bare(), right
 
 
-def read_formula(text: str, columns: Sequence[str], reserved: Iterable[str] = ()) -> Formula:
-    """Split a formula into its parts. A dot leaves out the `reserved` columns."""
+def read_formula(
+    text: str, columns: Sequence[str], reserved: Iterable[str] = (), *, frailty: bool = False
+) -> Formula:
+    """Split a formula into its parts. A dot leaves out the `reserved` columns.
+
+    `frailty` says whether the caller can fit a `frailty()` term.
+    """
+    grouping = ("cluster", *FRAILTIES * frailty)
     response, right = _sides(text)
     taken = {*reserved, *response.names()}
     for node in right.walk():
-        if node.calls("strata", "offset", "cluster") or _is_random(node):
+        if node.calls("strata", "offset", *grouping) or _is_random(node):
             taken.update((node.args[0].args[1] if _is_random(node) else node).names())
     dot = [name for name in columns if name not in taken]
     fixed, offsets, clusters, random = [], [], [], []
     for term in filter(None, expand(right, columns, dot)):
-        special = next((v for v in term if _is_random(v) or v.calls("offset", "cluster")), None)
+        special = next((v for v in term if _is_random(v) or v.calls("offset", *grouping)), None)
         if special is None:
             fixed.append(term)
         elif len(term) > 1:
             raise InputError(f"{special} cannot be part of an interaction. Add it with +.")
         elif special.calls("offset"):
             offsets.append(arguments(special, "x")["x"])
-        elif special.calls("cluster"):
-            clusters.append(arguments(special, "x")["x"].bare())
+        elif special.calls(*grouping):
+            clusters.append(special)
         else:
             random += random_specs(special, columns, dot)
             if sum(len(spec.slopes) + 1 for spec in random) > MAX_TERMS or len(random) > 500:
                 raise _too_many()
+    shared = any(call.calls(*FRAILTIES) for call in clusters)
+    if shared and len(clusters) > 1:
+        raise InputError(
+            f"{clusters[0]} and {clusters[1]} cannot be in one model. Keep one, or use coxme with "
+            "a random intercept for each, as in (1|a) + (1|b)."
+        )
     if len(clusters) > 1:
         raise InputError("A formula can hold only one cluster(). Keep the outermost.")
     strata = dict.fromkeys(v for term in fixed for v in term if v.calls("strata"))
-    cluster = clusters[0] if clusters else None
-    return Formula(response, tuple(fixed), tuple(strata), tuple(offsets), cluster, tuple(random))
+    cluster = None
+    if clusters:
+        cluster = frailty_group(clusters[0]) if shared else arguments(clusters[0], "x")["x"].bare()
+    return Formula(
+        response, tuple(fixed), tuple(strata), tuple(offsets), cluster, tuple(random), shared
+    )

@@ -6,7 +6,7 @@
 __all__ = ["Concordance", "concordance"]
 
 # %% ../../../nbs/api/cox/diagnostics/concordance.ipynb #d54ad573
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,8 @@ from ...common.arrays import Bools, Floats, Ints
 from ...common.columns import read_numbers
 from ...common.display import Displayed
 from ...common.errors import InputError, check_level
-from ..prediction.predictor import Predictor, Rows
+from ..estimation.robust import independent_units
+from ..prediction.predictor import Predictor, Rows, check_flag
 from ..prediction.survival import stratum_codes
 from ...design.encoder import Reader
 from ...design.response import check_times, response_parts
@@ -76,8 +77,8 @@ def _new_outcomes(predictor: Predictor, newdata: Any, rows: Rows) -> tuple[RiskS
     encoder = predictor.design.encoder
     reader, call = Reader(newdata, encoder.memory), encoder.formula.response
     first, last, event = response_parts(call)
-    start = reader.numbers(first) if first else None
-    stop, status = reader.numbers(last), reader.status(event)
+    start = reader.time(first) if first else None
+    stop, status = reader.time(last), reader.status(event)
     known = reader.finish()[rows.positions]
     at = rows.positions[known]
     if event and status[at].all():  # a column of ones is all censored if the fit's event was 2
@@ -113,12 +114,26 @@ def _summarise(sets: RiskSets, eta: Floats, cluster: Ints | None, notes: list[st
     )
 
 
+def _own_risks(predictor: Predictor, marginal: bool) -> Floats:
+    """The linear predictor of the fit's own rows. With `tt()`, each piece has its own."""
+    design = predictor.design
+    if not design.tt:
+        rows = predictor.rows(None, marginal)
+        return rows.fixed + rows.z @ predictor.effects
+    check_flag("marginal", marginal)
+    eta = (design.x * predictor.coef).sum(axis=1) + (0 if design.offset is None else design.offset)
+    for term, structure, span in predictor.state.random_terms():
+        if term.ridge or not marginal:
+            eta += structure.design @ predictor.effects[span]
+    return eta
+
+
 def concordance(predictor: Predictor, newdata: Any, marginal: bool) -> Concordance:
     """The work of `CoxFit.concordance`."""
     notes = []
-    rows = predictor.rows(newdata, marginal)
-    eta = rows.fixed + rows.z @ predictor.effects
     if newdata is not None:
+        rows = predictor.rows(newdata, marginal)
+        eta = rows.fixed + rows.z @ predictor.effects
         sets, known = _new_outcomes(predictor, newdata, rows)
         if dropped := len(rows.index) - sets.n:
             notes.append(f"{dropped:,} row{'s' * (dropped > 1)} dropped for missing values.")
@@ -128,4 +143,7 @@ def concordance(predictor: Predictor, newdata: Any, marginal: bool) -> Concordan
             "This includes the groups' effects, which were predicted from the same outcomes, so "
             "it is optimistic. Give new data, or leave them out with marginal=True."
         )
-    return _summarise(predictor.sets, eta, predictor.design.cluster, notes)
+    found = _summarise(
+        predictor.sets, _own_risks(predictor, marginal), independent_units(predictor.design), notes
+    )
+    return replace(found, n=len(predictor.design.whole.stop))

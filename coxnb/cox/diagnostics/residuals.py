@@ -13,6 +13,8 @@ from ...common.arrays import Floats, Ints
 from ...common.errors import check_choice
 from ..prediction.predictor import Predictor, on_index
 from ..state import FitState
+from ...design.build import Design
+from ...engine.algebra.sums import sum_by_code
 from ...engine.partial.likelihood import schoenfeld_residuals, score_residuals
 from ...engine.partial.newton import invert
 
@@ -49,9 +51,16 @@ def _by_coefficient(predictor: Predictor, kind: str) -> Floats:
         return score_residuals(likelihood, x) * scale / (1 if weights is None else weights[:, None])
     vcov = predictor.state.cox.vcov
     if predictor.mixed:
-        x, vcov = x - predictor.own.z @ predictor.exact[1] / scale, predictor.state.vcov
+        x, vcov = (
+            x - predictor.mixed.model.layout.z @ predictor.exact[1] / scale,
+            predictor.state.vcov,
+        )
     change = (score_residuals(likelihood, x) * scale) @ vcov
     return change if kind == "dfbeta" else change / np.sqrt(np.diag(vcov))
+
+
+def _by_row(design: Design, values: Floats) -> Floats:
+    return sum_by_code(design.tt.source, len(design.whole.stop), values) if design.tt else values
 
 
 KINDS = ("martingale", "deviance", "score", "dfbeta", "dfbetas", "schoenfeld", "scaled_schoenfeld")
@@ -60,7 +69,7 @@ KINDS = ("martingale", "deviance", "score", "dfbeta", "dfbetas", "schoenfeld", "
 def residuals(predictor: Predictor, kind: str) -> pd.Series | pd.DataFrame:
     """The work of `CoxFit.residuals`."""
     check_choice("kind", kind, KINDS)
-    design = predictor.design
+    design, whole = predictor.design, predictor.design.whole
     index, names = design.full_index.copy(), list(design.names)
     if kind.endswith("schoenfeld"):
         rows, values = event_residuals(
@@ -68,14 +77,12 @@ def residuals(predictor: Predictor, kind: str) -> pd.Series | pd.DataFrame:
         )
         return pd.DataFrame(values, design.index[rows], names)
     if kind not in ("martingale", "deviance"):
-        return pd.DataFrame(
-            on_index(_by_coefficient(predictor, kind), design.rows, index), index, names
-        )
-    expected = predictor.state.likelihood.expected / (
-        1 if design.weights is None else design.weights
-    )
-    values = design.status - expected
+        values = _by_row(design, _by_coefficient(predictor, kind))
+        return pd.DataFrame(on_index(values, whole.rows, index), index, names)
+    expected = _by_row(design, predictor.state.likelihood.expected)
+    expected = expected if whole.weights is None else expected / whole.weights
+    values = whole.status - expected
     if kind == "deviance":
-        logs = design.status * np.log(np.maximum(expected, 1e-300))
+        logs = whole.status * np.log(np.maximum(expected, 1e-300))
         values = np.sign(values) * np.sqrt(np.maximum(-2 * (values + logs), 0))
-    return pd.Series(on_index(values, design.rows, index), index, name=kind)
+    return pd.Series(on_index(values, whole.rows, index), index, name=kind)

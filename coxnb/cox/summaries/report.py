@@ -16,21 +16,35 @@ TEST_FORMATS = {"chisq": ".2f", "df": ".4g", "p": ".3g", "aic": ".2f", "bic": ".
 
 
 def heading(state: FitState, title: str) -> list[str]:
-    """The title, the formula and the counts."""
-    design = state.design
+    """The title, the formula, the counts and any weights."""
+    design = state.design.whole
     counts = f"events, n = {state.n_events}, {len(design.stop)}"
     if dropped := len(design.dropped):
         counts += f" ({dropped} row{'s' * (dropped > 1)} dropped for missing values)"
-    return [title, f"  Model: {design.formula}", f"  {counts}; {state.ties.title()} ties"]
+    lines = [title, f"  Model: {design.formula}", f"  {counts}; {state.ties.title()} ties"]
+    if design.weights is not None:
+        role = "" if state.robust else ", taken as counts"
+        lines.append(
+            f"  Weights: {design.weights_name}, with a total of {design.weights.sum():,.6g}{role}"
+        )
+    return lines
 
 
 def coefficients_block(table: pd.DataFrame, caption: str) -> list[Table]:
     """A table of coefficients under R's headings, unless it is empty."""
     names = {"hazard_ratio": "exp(coef)", "hr_lower": "lower 95%", "hr_upper": "upper 95%"}
-    formats = {"coef": "#.6g", "se": "#.6g", "robust se": "#.6g", "z": ".2f", "p": ".2g"}
+    formats = {
+        "coef": "#.6g",
+        "se": "#.6g",
+        "robust se": "#.6g",
+        "z": ".2f",
+        "t": ".2f",
+        "p": ".2g",
+    }
     return [Table(table.rename(columns=names), caption, formats)] if len(table) else []
 
 
 def tests_block(table: pd.DataFrame) -> Table:
-    """The tests against the null model."""
-    return Table(table, "Tests against the null model", TEST_FORMATS)
+    """The tests against the null model. The caption says which way an `aic` runs."""
+    sense = " (aic and bic are gains over it: larger is better)" * ("aic" in table)
+    return Table(table, f"Tests against the null model{sense}", TEST_FORMATS)

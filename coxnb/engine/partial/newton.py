@@ -4,6 +4,7 @@
 
 # %% auto #0
 __all__ = [
+    "UNEXPLAINED",
     "MAX_ITERATIONS",
     "standardise",
     "check_identified",
@@ -50,13 +51,26 @@ def standardise(sets: RiskSets, x: Floats) -> tuple[Floats, Floats]:
 
 
 # %% ../../../nbs/api/engine/partial/newton.ipynb #592b41e8
-def check_identified(information: Floats, squares: Floats, names: Sequence[str]) -> None:
+UNEXPLAINED = 1e-11
+
+
+def _removal(lost: Bools, terms: Sequence[str]) -> str:
+    """The advice, in the words of the formula: it has terms, and cannot name their columns."""
+    named = dict.fromkeys(compress(terms, lost))
+    in_part = any(term in named for term in compress(terms, ~lost))
+    return f"Remove {listing(named)} from the formula" + ", or merge its levels" * in_part
+
+
+def check_identified(
+    information: Floats, squares: Floats, names: Sequence[str], terms: Sequence[str]
+) -> None:
     """Refuse, by name, a covariate that is constant or a combination of earlier ones."""
-    floor = 1e-11 * squares
-    if flat := list(compress(names, np.diag(information) <= floor)):
+    floor = UNEXPLAINED * squares
+    if (flat := np.diag(information) <= floor).any():
         raise InputError(
-            f"No effect can be estimated for {listing(flat)}: constant among the rows at risk at "
-            "each event (within strata, if there are any). Remove it from the formula."
+            f"No effect can be estimated for {listing(list(compress(names, flat)))}: constant "
+            "among the rows at risk at each event (within strata, if there are any). "
+            f"{_removal(flat, terms)}."
         )
     try:
         if (np.diag(np.linalg.cholesky(information)) ** 2 > floor).all():
@@ -71,8 +85,8 @@ def check_identified(information: Floats, squares: Floats, names: Sequence[str])
             partners = list(compress(names, parts > 1e-4 * parts.max()))
             raise InputError(
                 f"{name!r} is collinear with {listing(partners)}, so their effects cannot be told "
-                "apart. Remove one of them from the formula, or centre a covariate before "
-                "raising it to a power."
+                f"apart. {_removal(np.arange(len(names)) == j, terms)}, or centre a covariate "
+                "before raising it to a power."
             )
         left[j:, j:] -= np.outer(left[j:, j], left[j, j:] / left[j, j])
 
@@ -112,9 +126,13 @@ class CoxSolution:
 
 @one_thread()
 def fit_cox(
-    sets: RiskSets, x: Floats, names: Sequence[str], offset: Floats | None = None
+    sets: RiskSets,
+    x: Floats,
+    names: Sequence[str],
+    offset: Floats | None = None,
+    terms: Sequence[str] = (),
 ) -> CoxSolution:
-    """Maximise the partial likelihood. `names` label the columns of `x` in error messages."""
+    """Maximise the partial likelihood. `names`, and their `terms`, label columns in errors."""
     x, scale = standardise(sets, x)
     beta = np.zeros(x.shape[1])
     base = np.zeros(sets.n) if offset is None else offset
@@ -122,7 +140,9 @@ def fit_cox(
     null, information = current.value, current.information(x)
     even = current if offset is None else Likelihood(sets, np.zeros(sets.n))
     squares = even.expected @ x**2
-    check_identified(information if offset is None else even.information(x), squares, names)
+    check_identified(
+        information if offset is None else even.information(x), squares, names, terms or names
+    )
 
     decrements: list[float] = []
     while True:
