@@ -13,6 +13,8 @@ import coxnb
 from coxnb import ConvergenceWarning, CoxnbWarning, InputError, coxme, coxph
 from coxnb.cox.fit import state_of
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*takes them as counts")
+
 
 def trial(seed=0, n=500, groups=20, slope=0.4):
     rng = np.random.default_rng(seed)

@@ -9,6 +9,8 @@ import search_problems as problems
 
 import coxnb
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*takes them as counts")
+
 BESIDE = "Surv(time, status) ~ t + (1 + t|a) + (1|c)"
 
 

@@ -8,21 +8,29 @@ __all__ = ["correlation_matrix", "FreeCovariance", "PartlyFixedCovariance"]
 # %% ../../../nbs/api/engine/covariance/cholesky.ipynb #caa1d1dc
 from collections.abc import Mapping
 from copy import copy
+from functools import cache
 
 import numpy as np
 from scipy import sparse
 
-from ...common.arrays import Floats
+from ...common.arrays import Bools, Floats
 from ...common.errors import InputError, listing
 from .parameterisation import Parameterisation, Term
 from ..partial.likelihood import Likelihood
 
 
 # %% ../../../nbs/api/engine/covariance/cholesky.ipynb #809150db
+@cache
+def _triangles(k: int) -> tuple[Bools, Bools]:
+    """Masks for the entries on and below the diagonal, and for those above it."""
+    lower = np.tri(k, dtype=bool)
+    return lower, ~lower
+
+
 def correlation_matrix(correlations: Floats, k: int) -> Floats:
     """The k by k matrix with these entries above its diagonal, row by row."""
     upper = np.zeros((k, k))
-    upper[np.triu_indices(k, 1)] = correlations
+    upper[_triangles(k)[1]] = correlations
     return np.eye(k) + upper + upper.T
 
 
@@ -62,12 +70,16 @@ class FreeCovariance(Parameterisation):
     def _describe(self, root: Floats) -> Floats:
         sd = np.linalg.norm(root, axis=1)
         rows = root / np.where(sd > 0, sd, 1)[:, None]
-        correlations = (rows @ rows.T)[np.triu_indices(self.k, 1)]
+        correlations = (rows @ rows.T)[_triangles(self.k)[1]]
         return np.concatenate([sd**2, _tidy(correlations)])
+
+    @property
+    def decay(self) -> Floats:
+        return np.eye(len(self.lower))[-1]
 
     def _lower(self, x: Floats) -> Floats:
         lower = np.zeros((self.k, self.k))
-        lower[np.tril_indices(self.k)] = np.append(np.sinh(x[:-1]), np.sqrt(np.expm1(x[-1])))
+        lower[_triangles(self.k)[0]] = np.append(np.sinh(x[:-1]), np.sqrt(np.expm1(x[-1])))
         return lower
 
     def theta(self, x: Floats) -> Floats:
@@ -77,7 +89,7 @@ class FreeCovariance(Parameterisation):
         scaled = self.to_unit * np.sqrt(theta[: self.k])
         covariance = scaled @ correlation_matrix(theta[self.k :], self.k) @ scaled.T
         covariance += (1e-3 + 1e-12 * covariance.max()) * np.eye(self.k)  # start off the boundary
-        entries = np.linalg.cholesky(covariance)[np.tril_indices(self.k)]
+        entries = np.linalg.cholesky(covariance)[_triangles(self.k)[0]]
         return np.append(np.arcsinh(entries[:-1]), np.log1p(entries[-1] ** 2))
 
     def aligned(self, x: Floats) -> tuple[Parameterisation, Floats]:
@@ -123,6 +135,10 @@ class PartlyFixedCovariance(Parameterisation):
                 f"The fixed correlations among {listing(self.keys[:k])} do not form a correlation "
                 "matrix. Bring them closer to zero, or fix fewer of them."
             )
+
+    @property
+    def decay(self) -> Floats:
+        return np.zeros(len(self.lower))
 
     def theta(self, x: Floats) -> Floats:
         k, count = self.k, len(self.free)

@@ -8,8 +8,6 @@ __all__ = ["LARGEST_SD", "LEAST_START", "Moments", "moment_guess"]
 # %% ../../../nbs/api/engine/covariance/moments.ipynb #ffdedbb3
 from typing import NamedTuple
 
-import numpy as np
-
 from ...common.arrays import Floats
 from ...common.errors import InputError
 

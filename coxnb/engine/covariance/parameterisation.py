@@ -69,9 +69,14 @@ class Parameterisation:
         self.lower = np.zeros_like(self.upper)
         self.lone_variance = len(self.free) == len(self.upper) == 1  # then the curve above applies
 
+    @property
+    def decay(self) -> Floats:
+        """How fast the log of the curvature falls along each coordinate: 1 in t, as above."""
+        return 1.0 * (np.arange(len(self.lower)) < len(self.free))
+
     def theta(self, x: Floats) -> Floats:
         """All of the term's parameters at `x`."""
-        theta, (t, shapes) = self.base.copy(), np.split(x, [len(self.free)])
+        theta, t, shapes = self.base.copy(), x[: len(self.free)], x[len(self.free) :]
         theta[self.free], share = self.unit * np.expm1(t), shapes / SHAPE_LENGTH
         theta[self.shapes] = (1 - share) * self.least + share * self.most
         return theta

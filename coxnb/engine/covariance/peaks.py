@@ -48,7 +48,7 @@ FEW_INTERCEPTS, FEW_EFFECTS = 12, 120  # up to these sizes, the whole grid is ev
 
 
 def variance_grid(
-    term: Structure, j: int, cox: Likelihood, variance: float
+    term: Structure, j: int, cox: Likelihood, variance: float, sharp: bool = False
 ) -> tuple[Floats, float]:
     """Values of the j-th variance near which a peak other than `variance` may lie.
 
@@ -58,7 +58,7 @@ def variance_grid(
     top = max(4 * np.max(z**2 * (w > 1e-3 * w.max())), 100 * cox.expected.sum() / w.sum())
     t = np.arange(0, np.log1p(top * w.max()) + SPACING, SPACING)
     grid = np.expm1(t) / w.max()
-    if len(w) <= (FEW_INTERCEPTS if term.plain_intercepts else FEW_EFFECTS):
+    if not sharp and len(w) <= (FEW_INTERCEPTS if term.plain_intercepts else FEW_EFFECTS):
         return grid, np.inf
     pull, price = np.transpose([_pull_and_price(z, w, v) for v in (*grid, variance)])
     ratio = np.log(pull / price + 1e-300)

@@ -147,10 +147,16 @@ class NewtonSteps:
     """Newton steps for one penalized problem, with the curvature of one quadratic model."""
 
     def __init__(
-        self, problem: PenalizedLikelihood, model: Derivatives, similar: "Mode | None" = None
+        self, problem: PenalizedLikelihood, model: Derivatives, lent: Preconditioner | None = None
     ) -> None:
-        self.problem, self.model, self.similar, self.q = problem, model, similar, problem.layout.q
-        self.precondition = similar.preconditioner if similar else Preconditioner(problem, model)
+        self.problem, self.model, self.q = problem, model, problem.layout.q
+        self.precondition = lent or Preconditioner(problem, model)
+
+    def solve(self, score: Floats, reduction: float = 1.0, tolerance: float = 0.0) -> Floats:
+        """The step for a score, with a squared error cut by `reduction`, or else to `tolerance`."""
+        if tolerance:
+            reduction = tolerance / max(float(score @ self.precondition(score)), tolerance)
+        return conjugate_gradients(self.product, self.precondition, score, reduction)
 
     def product(self, v: Floats) -> Floats:
         """The penalized Hessian times `v`."""
@@ -158,13 +164,13 @@ class NewtonSteps:
         random, fixed = self.model.curvature(self.problem.root @ u, beta)
         return np.concatenate([self.problem.root_t @ random + u, fixed + self.problem.ridge * beta])
 
-    def predict(self) -> Floats:
+    def predict(self, similar: "Mode | None" = None) -> Floats:
         """Roughly, the mode of the penalized quadratic model."""
         problem, model = self.problem, self.model
         unit, pull = self.precondition.unit, model.gram @ model.b + model.score[0]
-        if self.similar:  # keep b, to first order: where the data are strong, that is what stays
-            pull -= model.gram @ (problem.root @ self.similar.u)
-            u = self.similar.u + unit.apply(unit.transpose(problem.root_t @ pull - self.similar.u))
+        if similar:  # keep b, to first order: where the data are strong, that is what stays
+            pull -= model.gram @ (problem.root @ similar.u)
+            u = similar.u + unit.apply(unit.transpose(problem.root_t @ pull - similar.u))
         else:
             u = unit.apply(unit.transpose(problem.root_t @ pull))
         gamma, moved = np.concatenate([u, model.beta]), problem.root @ u - model.b
@@ -195,8 +201,11 @@ def find_mode(
     similar: Mode | None = None,
 ) -> Mode:
     """Maximise the penalized likelihood, starting from the fit that `start` belongs to."""
-    q, stepper = problem.layout.q, NewtonSteps(problem, start, similar)
-    gamma = stepper.predict()
+    q, stepper = (
+        problem.layout.q,
+        NewtonSteps(problem, start, similar.preconditioner if similar else None),
+    )
+    gamma = stepper.predict(similar)
     value, likelihood = problem.value(gamma)
     if not value >= problem.floor:  # worse than no random effects at all
         gamma = problem.centre
