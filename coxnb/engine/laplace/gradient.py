@@ -20,7 +20,7 @@ from ..partial.likelihood import Likelihood
 NUDGE = (
     1e-5  # the move in a coordinate: its square, and rounding divided by it, are both negligible
 )
-MOVE_TOLERANCE = 1e-6  # on the squared error of the mode's move, for each event that an effect has
+MOVE_TOLERANCE = 1e-8  # on the squared error of the mode's move, for each event that an effect has
 
 
 def slope(point: Point, nudged: Sequence[Floats], nudges: Floats, slack: float = 0) -> Slope:
