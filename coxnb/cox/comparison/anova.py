@@ -15,9 +15,11 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from ...common.display import Displayed, Table
-from ...common.errors import ConvergenceWarning, InputError, warn
-from .nesting import check_nested, match_rows
+from ...common.errors import ConvergenceWarning, InputError, listing, warn
+from .nesting import check_fixed, match_pieces
+from .variances import Nesting, check_random
 from ..fit import CoxFit, state_of
+from ..frailty.state import FrailtyState
 from ..state import FitState
 
 
@@ -33,9 +35,10 @@ def mixture_pvalue(statistic: float, df: int, edges: int) -> float:
 # %% ../../../nbs/api/cox/comparison/anova.ipynb #3c497a2b
 def _check_methods(fits: list[FitState]) -> None:
     mixed = [fit.random for fit in fits if fit.random]
+    exact = all(fit.integrator.corrects for fit in mixed)
     options = {
         "ties": {fit.ties for fit in fits},
-        "integration": {fit.integrator.name for fit in mixed},
+        "integration": set() if exact else {fit.integrator.name for fit in mixed},
         "hessian": {"coxme" if fit.model.method.name == "coxme" else "exact" for fit in mixed},
     }
     for option, values in options.items():
@@ -45,15 +48,29 @@ def _check_methods(fits: list[FitState]) -> None:
                 f"The fits use {used}, so their likelihoods cannot be compared. "
                 "Fit them again with the same one."
             )
+
+
+def _check_independence(fits: list[FitState]) -> None:
+    for fit in fits:
+        design = fit.design
+        sampled = design.fractional and (fit.robust or fit.random)
+        if sampled or (fit.robust and design.weights is not None and design.cluster is None):
+            raise InputError(
+                f"A likelihood ratio test takes the weights in {design.weights_name!r} as counts "
+                "of identical rows, and weights that are fractional or call for robust errors are "
+                "not. Use the robust Wald tests of coxph: fit.summary() or fit.test_terms()."
+            )
     for small, large in pairwise(fits):
-        if not large.random and (small.robust or large.robust):
+        modelled = large.random or isinstance(large, FrailtyState)
+        if not modelled and (small.robust or large.robust):
             raise InputError(
                 "A likelihood ratio test treats the rows as independent, and a fit with robust "
-                "errors says that they are not. Use the Wald tests in fit.summary(), or model the "
-                "clusters with coxme."
+                "errors says that they are not. Use the Wald tests of fit.summary() or "
+                "fit.test_terms(), or model the clusters with coxme."
             )
 
 
+# %% ../../../nbs/api/cox/comparison/anova.ipynb #e8e93cf6
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Anova(Displayed):
     """The result of `anova`. The single numbers are for the largest model against the next."""
@@ -72,7 +89,10 @@ class Anova(Displayed):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row per fit: formula, loglik, parameters, aic, chisq, df, p_naive and p_boundary."""
+        """A row per fit: formula, loglik, parameters, aic, chisq, df, p_naive and p_boundary.
+
+        The aic is -2 loglik + 2 parameters, so smaller is better.
+        """
         return self._table.copy()
 
     def _blocks(self) -> list[str | Table]:
@@ -82,26 +102,55 @@ class Anova(Displayed):
             "Likelihood ratio tests, each model against the one before",
             *(f"  Model {i}: {formula}" for i, formula in self._table.formula.items()),
             Table(self._table.drop(columns="formula"), formats=formats),
+            "aic is -2 loglik + 2 parameters: smaller is better.",
             *self._notes,
         ]
 
 
-def anova(*fits: CoxFit) -> Anova:
-    """Compare two or more nested fits of `coxph` or `coxme` by likelihood ratio tests.
+def _advice(i: int, nesting: Nesting) -> list[str]:
+    """What to report for model i against the next."""
+    if nesting.undefined:
+        return [
+            f"Model {i} has no use for {listing(nesting.undefined)} of model {i + 1}, so both "
+            "p-values are only a cautious guide. For a sharper test, set that in advance with "
+            "vfixed."
+        ]
+    if nesting.edges:
+        return [
+            f"Model {i} is on the boundary of model {i + 1}, so p_naive is too large. "
+            f"Report p_boundary{', which is approximate here' * (nesting.edges > 1)}."
+        ]
+    return []
 
+
+# %% ../../../nbs/api/cox/comparison/anova.ipynb #acc75d83
+def anova(*fits: CoxFit) -> Anova:
+    """Compare two or more nested Cox fits by likelihood ratio tests.
+
+    They are results of `coxph`, with those of either `coxme` or `shared_frailty`.
     The fits may come in any order, and each is tested against the next smaller. Where a variance
     is tested against zero, the boundary-corrected p-value is the one to report. Fits are refused
-    unless they are nested and share their rows, outcomes, weights, strata and options.
+    unless they are nested and share their rows, outcomes, weights, strata and options, and if
+    robust errors or fractional weights show that a likelihood ratio would not be valid.
+
+    Examples
+    --------
+    >>> rats = coxnb.datasets.load("rats")
+    >>> plain = coxnb.coxph("Surv(time, status) ~ rx", rats)
+    >>> test = coxnb.anova(plain, coxnb.coxme("Surv(time, status) ~ rx + (1|litter)", rats))
     """
     if len(fits) < 2 or not all(isinstance(fit, CoxFit) for fit in fits):
         raise InputError("anova takes two or more fits of coxph or coxme: anova(small, large).")
     ordered = sorted(map(state_of, fits), key=lambda fit: fit.parameters)
     _check_methods(ordered)
+    orders = [match_pieces(small, large) for small, large in pairwise(ordered)]
+    _check_independence(ordered)
     loglik = np.array([fit.loglik for fit in ordered])
     size = np.array([fit.parameters for fit in ordered])
     tests, notes = [(np.nan,) * 4], []
     for i, (small, large) in enumerate(pairwise(ordered), 1):
-        edges = check_nested(small, large, match_rows(small.design, large.design))
+        check_fixed(small, large, orders[i - 1])
+        nesting = check_random(small, large, orders[i - 1])
         gain, df = 2 * (loglik[i] - loglik[i - 1]), int(size[i] - size[i - 1])
         if not df:
             raise InputError(
@@ -115,12 +164,12 @@ def anova(*fits: CoxFit) -> Anova:
             )
             warn(notes[-1].removeprefix("Warning: "), ConvergenceWarning)
         gain = gain if gain > 1e-6 else 0.0  # an estimate on the edge gains only rounding error
-        tests.append((gain, df, mixture_pvalue(gain, df, 0), mixture_pvalue(gain, df, edges)))
-        if edges:
-            notes.append(
-                f"Model {i} is on the boundary of model {i + 1}, so p_naive is too large. "
-                f"Report p_boundary{', which is approximate here' * (edges > 1)}."
-            )
+        tests.append(
+            (gain, df, mixture_pvalue(gain, df, 0), mixture_pvalue(gain, df, nesting.edges))
+        )
+        notes += _advice(i, nesting)
+    if ordered[0].design.fractional:
+        notes.append("With robust=False, the tests take the fractional weights as counts of rows.")
     notes += [
         f"Warning: model {i} did not converge." for i, f in enumerate(ordered, 1) if not f.converged
     ]

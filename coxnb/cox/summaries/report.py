@@ -39,6 +39,7 @@ def coefficients_block(table: pd.DataFrame, caption: str) -> list[Table]:
         "robust se": "#.6g",
         "z": ".2f",
         "t": ".2f",
+        "df": ".1f",
         "p": ".2g",
     }
     return [Table(table.rename(columns=names), caption, formats)] if len(table) else []
