@@ -12,6 +12,8 @@ import coxnb
 from coxnb.common.errors import collect_warnings
 
 CLUSTERS = (4, 6, 10, 20, 40)
+MOST_REFITS = 20
+ERRORS = {"sandwich": True, "jackknife": "jackknife"}
 FORMULA = "Surv(time, status) ~ between + within"
 
 
@@ -38,7 +40,9 @@ def main(trials):
     rng, sizes = np.random.default_rng(1), {}
     for clusters in CLUSTERS:
         tables = [clustered_trial(rng, clusters) for _ in range(trials)]
-        for name, robust in (("sandwich", True), ("jackknife", "jackknife")):
+        for name, robust in ERRORS.items():
+            if name == "jackknife" and clusters > MOST_REFITS:
+                continue
             fits = (coxnb.coxph(FORMULA, d, cluster="centre", robust=robust) for d in tables)
             with collect_warnings():
                 sizes[name, clusters] = pd.concat(f.summary().p < 0.05 for f in fits)
