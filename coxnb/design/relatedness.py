@@ -5,10 +5,14 @@
 # %% auto #0
 __all__ = [
     "SYMMETRY_TOLERANCE",
+    "WELL_FILLED",
     "as_labels",
     "distinct_labels",
     "type_hint",
+    "positions",
+    "numbered",
     "Relatedness",
+    "check_entries",
     "align",
     "other_rows",
 ]
@@ -21,11 +25,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.linalg import issymmetric
 
 from ..common.arrays import Floats, Ints
 from ..common.display import Displayed, Table
 from ..common.errors import InputError, listing, warn
 from ..common.memory import require_memory
+from ..engine.algebra.blocks import Matrix
+from ..engine.covariance.full import LARGE, require_dense
+from ..engine.covariance.known import TOO_CONNECTED
 from ..formula.factors import label_text, tidy_labels
 
 
@@ -83,7 +91,8 @@ def type_hint(lost: pd.Index, known: pd.Index) -> str:
     return " The labels are numbers on one side and text on the other; convert one with astype."
 
 
-def _positions(levels: pd.Index, labels: pd.Index, what: str) -> Ints:
+def positions(levels: pd.Index, labels: pd.Index, what: str) -> Ints:
+    """Where each level is among the labels, which an error calls `what`."""
     found = labels.get_indexer(levels)
     if len(lost := levels[found < 0]):
         advice = type_hint(lost, labels) or (
@@ -98,8 +107,18 @@ def _positions(levels: pd.Index, labels: pd.Index, what: str) -> Ints:
 
 
 # %% ../../nbs/api/design/relatedness.ipynb #705da4b4
-def _numbered(axis: pd.Index) -> bool:
+def numbered(axis: pd.Index) -> bool:
+    """Whether these are pandas' default labels."""
     return isinstance(axis, pd.RangeIndex) and (axis.start, axis.step, axis.name) == (0, 1, None)
+
+
+def _with_every_entry(matrix: Floats) -> sparse.csr_array:
+    """SciPy's own conversion takes as long as several Cholesky factorisations of the matrix."""
+    rows, width = matrix.shape
+    columns, starts = np.arange(width, dtype=np.int32), np.arange(rows + 1, dtype=np.int32) * width
+    result = sparse.csr_array((matrix.flatten(), np.tile(columns, rows), starts), matrix.shape)
+    result.has_canonical_format = True
+    return result
 
 
 def _as_sparse(matrix: Any, what: str) -> sparse.csr_array:
@@ -114,6 +133,8 @@ def _as_sparse(matrix: Any, what: str) -> sparse.csr_array:
             raise TypeError("it is complex")
         if not sparse.issparse(matrix):
             matrix = np.asarray(matrix, dtype=float)
+            if matrix.ndim == 2 and 0 < matrix.size < 2**31 and matrix.all():
+                return _with_every_entry(matrix)
         result = sparse.csr_array(matrix, dtype=float, copy=True)
     except (TypeError, ValueError) as error:
         raise InputError(
@@ -147,11 +168,11 @@ class Relatedness(Displayed):
 
     def __init__(self, matrix: Any, labels: Any) -> None:
         index = distinct_labels(labels, "The labels of the matrix")
-        if isinstance(matrix, pd.DataFrame) and _numbered(matrix.index):
-            headed = not _numbered(matrix.columns) and matrix.columns.isin(index).all()
+        if isinstance(matrix, pd.DataFrame) and numbered(matrix.index):
+            headed = not numbered(matrix.columns) and matrix.columns.isin(index).all()
             if headed and len(matrix) == len(matrix.columns):
                 matrix = matrix.set_axis(matrix.columns)  # Row i is that of column i.
-        if isinstance(matrix, pd.DataFrame) and not _numbered(matrix.index):
+        if isinstance(matrix, pd.DataFrame) and not numbered(matrix.index):
             held = _select(matrix, index, "the matrix")
         else:
             held = _as_sparse(matrix, "The matrix")
@@ -182,7 +203,7 @@ class Relatedness(Displayed):
     def __add__(self, other: "Relatedness") -> "Relatedness":
         if not isinstance(other, Relatedness):
             return NotImplemented
-        _positions(other.labels, self.labels, "The rows of the first matrix")
+        positions(other.labels, self.labels, "The rows of the first matrix")
         addend = _select(other, self.labels, "the second matrix")
         return Relatedness(self.matrix + addend, self.labels)
 
@@ -205,10 +226,14 @@ class Relatedness(Displayed):
 
 def _select(matrix: Relatedness | pd.DataFrame, levels: pd.Index, what: str) -> sparse.csr_array:
     if isinstance(matrix, Relatedness):
-        rows = _positions(levels, matrix.labels, f"The rows of {what}")
+        rows = positions(levels, matrix.labels, f"The rows of {what}")
+        if np.array_equal(rows, np.arange(len(matrix.labels))):
+            return matrix.matrix
+        entries = np.diff(matrix.matrix.indptr)[rows].sum(dtype=float)
+        require_memory(4 * entries, f"The {entries:,.0f} entries of {what}", TOO_CONNECTED)
         return matrix.matrix[rows][:, rows]
     rows, columns = (
-        _positions(levels, distinct_labels(labels, side), side)
+        positions(levels, distinct_labels(labels, side), side)
         for labels, side in [
             (matrix.index, f"The rows of {what}"),
             (matrix.columns, f"The columns of {what}"),
@@ -219,10 +244,38 @@ def _select(matrix: Relatedness | pd.DataFrame, levels: pd.Index, what: str) -> 
 
 # %% ../../nbs/api/design/relatedness.ipynb #4274d5b4
 SYMMETRY_TOLERANCE = 1e-6
+WELL_FILLED = 0.25  # with this share of its entries, a matrix has no small blocks to exploit
 
 
-def align(matrix: Relatedness | pd.DataFrame, levels: pd.Index, name: str) -> sparse.csr_array:
-    """The symmetric sub-matrix for the levels, in their order. Errors call the matrix `name`."""
+def check_entries(part: Matrix, levels: pd.Index, what: str) -> Matrix:
+    """A sparse or dense matrix, made exactly symmetric. Refuses one that is far from that."""
+    values = part.data if sparse.issparse(part) else part
+    if not np.isfinite(values).all():
+        entries = sparse.coo_array(part)
+        bad = np.flatnonzero(~np.isfinite(entries.data))
+        place = listing(levels[[entries.row[bad[0]], entries.col[bad[0]]]])
+        raise InputError(
+            f"There are missing or infinite entries in {what}: {len(bad):,} in all, such as "
+            f"{entries.data[bad[0]]} at ({place}). Write 0 for an unrelated pair."
+        )
+    if not sparse.issparse(part) and issymmetric(part):
+        return part
+    gaps = abs(part - part.T)
+    if (worst := gaps.max()) > SYMMETRY_TOLERANCE * np.abs(values).max(initial=0):
+        i, j = divmod(int(gaps.argmax()), len(levels))
+        raise InputError(
+            f"{what[0].upper()}{what[1:]} is not symmetric: it has {part[i, j]:.8g} at "
+            f"({listing(levels[[i, j]])}) but {part[j, i]:.8g} at ({listing(levels[[j, i]])}), a "
+            f"difference of {worst:.3g}. Give both triangles the same values."
+        )
+    return (part + part.T) / 2 if worst else part
+
+
+def align(matrix: Relatedness | pd.DataFrame, levels: pd.Index, name: str) -> Matrix:
+    """The symmetric sub-matrix for the levels, in their order. Errors call the matrix `name`.
+
+    It is sparse, unless it is large and well filled.
+    """
     what = f"the covariance matrix for {name!r}"
     if isinstance(matrix, list | tuple) and any(
         isinstance(m, Relatedness | pd.DataFrame) for m in matrix
@@ -238,32 +291,17 @@ def align(matrix: Relatedness | pd.DataFrame, levels: pd.Index, name: str) -> sp
             "coxnb.Relatedness(matrix, labels) or a labelled pandas DataFrame."
         )
     part = _select(matrix, levels, what)
-    if isinstance(matrix, pd.DataFrame) and _numbered(matrix.index) and len(matrix) > len(levels):
+    if isinstance(matrix, pd.DataFrame) and numbered(matrix.index) and len(matrix) > len(levels):
         warn(
             f"The rows of {what} have pandas' default labels, 0 to {len(matrix) - 1}, and were "
             "matched to the data by those. To give other labels, or to confirm these, write "
             "coxnb.Relatedness(matrix, labels)."
         )
-    if not np.isfinite(part.data).all():
-        entries = part.tocoo()
-        bad = np.flatnonzero(~np.isfinite(entries.data))
-        place = listing(levels[[entries.row[bad[0]], entries.col[bad[0]]]])
-        raise InputError(
-            f"There are missing or infinite entries in {what}: {len(bad):,} in all, such as "
-            f"{entries.data[bad[0]]} at ({place}). Write 0 for an unrelated pair."
-        )
-    gaps = abs(part - part.T).tocoo()
-    if gaps.nnz and gaps.data.max() > SYMMETRY_TOLERANCE * np.abs(part.data).max():
-        worst = gaps.data.argmax()
-        i, j = gaps.row[worst], gaps.col[worst]
-        raise InputError(
-            f"The covariance matrix for {name!r} is not symmetric: it has {part[i, j]:.8g} at "
-            f"({listing(levels[[i, j]])}) but {part[j, i]:.8g} at ({listing(levels[[j, i]])}), a "
-            f"difference of {gaps.data[worst]:.3g}. Give both triangles the same values."
-        )
-    result = sparse.csr_array((part + part.T) / 2) if gaps.nnz else part
-    result.sort_indices()
-    return result
+    if len(levels) >= LARGE and part.nnz >= WELL_FILLED * len(levels) ** 2:
+        require_dense(len(levels), name)
+        return check_entries(part.toarray(), levels, what)
+    require_memory(8 * part.nnz, f"The {part.nnz:,} entries of {what}", TOO_CONNECTED)
+    return check_entries(part, levels, what).sorted_indices()
 
 
 def other_rows(

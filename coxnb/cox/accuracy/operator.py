@@ -17,7 +17,7 @@ import pandas as pd
 from ...common.arrays import Floats, Ints
 from ...common.display import Displayed
 from ...common.errors import InputError
-from ...engine.algebra.blocks import Matrix, Partition
+from ...engine.algebra.blocks import Matrix
 from ...engine.algebra.sums import by_row
 from ...engine.laplace.objective import Point
 from ...engine.laplace.uncertainty import Uncertainty
@@ -46,9 +46,11 @@ class HessianOperator(Displayed):
     def __matmul__(self, v: Any) -> Floats:
         """The Hessian times a vector, or times the columns of a matrix."""
         b, beta = self._split(v, self._scale)
-        problem, inverse = self._point.mode.problem, self._inverse_root
+        problem = self._point.mode.problem
         rows = self._point.likelihood.curvature(problem.layout.z @ b + problem.x @ beta)
-        random = problem.layout.zt @ rows + inverse.T @ (inverse @ b)
+        random = problem.layout.zt @ rows
+        for span, inverse in self._inverses:
+            random[span] += inverse @ b[span]
         return self._join(
             random, np.add(problem.x.T @ rows, (problem.ridge * beta.T).T), self._scale
         )
@@ -65,7 +67,10 @@ class HessianOperator(Displayed):
 
     @property
     def inverse_factor(self) -> "LinearOperator":
-        """R, with R R' the inverse Hessian: `R @ z` turns standard normals into errors."""
+        """R, with R R' the inverse Hessian: `R @ z` turns standard normals into errors.
+
+        With a `Pedigree`, this and `factor` have a further column for each ancestor without data.
+        """
         return self._operator(self._colour, self._colour_transposed)
 
     @property
@@ -76,7 +81,7 @@ class HessianOperator(Displayed):
         )
 
     def _colour(self, z: Floats) -> Floats:
-        q = len(self._place)
+        q = len(self._point.mode.u)
         beta = self._fixed_root @ z[q:]
         u = self._point.hessian.inverse_root(z[:q]) - self._uncertainty.effect_shift @ beta
         return self._join(self._point.mode.problem.root @ u, beta, 1 / self._scale)
@@ -93,18 +98,17 @@ class HessianOperator(Displayed):
         return vectors * np.sqrt(np.maximum(values, 0))
 
     @cached_property
-    def _inverse_root(self) -> Matrix:
-        problem = self._point.mode.problem
-        partition = Partition(np.unique(problem.layout.blocks, return_inverse=True)[1])
-        stacks = partition.stacks(problem.root)
-        for stack in stacks:
-            size = np.linalg.norm(stack, axis=2, keepdims=True)
-            if not size.all() or np.linalg.svd(stack / size, compute_uv=False).min() < 1e-5:
-                raise InputError(
-                    "The covariance of the random effects is singular, so the Hessian is infinite. "
-                    "Its inverse exists: use solve or inverse_factor."
-                )
-        return partition.matrix([np.linalg.inv(stack).astype(float) for stack in stacks])
+    def _inverses(self) -> list[tuple[slice, Matrix]]:
+        layout, theta = self._point.mode.problem.layout, self._point.theta
+        inverses = [
+            term.inverse(own) for term, own in zip(layout.terms, layout.split(theta), strict=True)
+        ]
+        if any(inverse is None for inverse in inverses):
+            raise InputError(
+                "The covariance of the random effects is singular, so the Hessian is infinite. "
+                "Its inverse exists: use solve or inverse_factor."
+            )
+        return list(zip(layout.level_spans, inverses, strict=True))
 
     def _split(self, v: Any, scale: Floats) -> tuple[Floats, Floats]:
         v = np.asarray(v, dtype=float)
@@ -112,7 +116,7 @@ class HessianOperator(Displayed):
             raise InputError(
                 f"Give {len(self.labels)} rows, one for each of `labels`, not the shape {v.shape}."
             )
-        b = np.empty_like(v[: len(self._place)])
+        b = np.zeros((len(self._point.mode.u), *v.shape[1:]))
         b[self._place] = v[: len(self._place)]
         return b, by_row(scale, v[len(self._place) :])
 
@@ -124,7 +128,8 @@ class HessianOperator(Displayed):
     ) -> "LinearOperator":
         from scipy.sparse.linalg import LinearOperator
 
-        return LinearOperator(self.shape, times, transposed, times, float, transposed)
+        shape = len(self.labels), len(self._point.mode.u) + len(self._scale)
+        return LinearOperator(shape, times, transposed, times, float, transposed)
 
     def _blocks(self) -> list[str]:
         return [

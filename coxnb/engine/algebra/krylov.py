@@ -183,6 +183,10 @@ class LowRank:
         change = (1 - self.values.ravel()) ** exponent - 1
         return v + self._spread @ (change * (self._spread.T @ v).T).T
 
+    def excess_forms(self, v: Floats) -> Floats:
+        """For each column, by how much v' inv(I - QTQ') v exceeds v'v."""
+        return (self.values / (1 - self.values)).ravel() @ (self._spread.T @ v) ** 2
+
 
 # %% ../../../nbs/api/engine/algebra/krylov.ipynb #8cdfe5b1
 def log_forms(product: Product, probes: Floats, steps: int = 12) -> Floats:

@@ -49,14 +49,8 @@ def average_survival(a: Floats, sd: Floats) -> Floats:
 # %% ../../../nbs/api/engine/inference/marginal.ipynb #01e5b774
 def row_variances(model: MixedModel, root: Matrix, gram: Matrix) -> Floats:
     """The posterior variance of each row's random part, were the baseline hazard known."""
-    z = model.layout.z
-    total = np.zeros(z.shape[0])
-    for columns in model.pattern.columns(factor_sparse_part(model.layout, root, gram).effects):
-        part = z[:, : columns.shape[0]]
-        width = 16 if isinstance(columns, np.ndarray) else columns.shape[1]
-        for first in range(0, columns.shape[1], width):
-            total += ((part @ columns[:, first : first + width]) ** 2).sum(axis=1)
-    return total
+    factor = factor_sparse_part(model.layout, root, gram)
+    return model.pattern.row_variances(factor, model.layout.z)
 
 
 def mean_effects(model: MixedModel, point: Point, fixed: Floats) -> tuple[Floats, Likelihood]:

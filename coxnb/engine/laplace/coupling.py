@@ -13,10 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from ...common.arrays import Floats, Ints
-from ..algebra.blocks import Matrix, dense, join
+from ..algebra.blocks import CHUNK, Matrix, dense, join
 from ..algebra.krylov import padded_blocks
-from ..algebra.sums import Runs
-from .elimination import CHUNK, BlockTriangular, Layout
+from ..algebra.sums import Runs, by_row
+from ..algebra.triangular import BlockTriangular
+from .elimination import Factor, Layout
+from .precision import Loaded, PrecisionFactor
 from ..partial.likelihood import Likelihood
 from ..partial.risk import RiskSets
 from ..partial.totals import RunningTotals
@@ -54,10 +56,42 @@ class CouplingPattern:
         """The components, arranged for Lanczos's method."""
         return padded_blocks(self.components)
 
-    def columns(self, factor: BlockTriangular) -> Iterator[Matrix]:
+    def columns(self, factor: BlockTriangular | Loaded) -> Iterator[Matrix]:
         """All columns of a factor of A, in pieces of bounded size, dense where that is quicker."""
+        if isinstance(factor, Loaded):  # in the order of their elimination
+            identity = sparse.eye_array(self.layout.q, format="csr")
+            yield from (rows.T for _, rows in factor.transposed_rows(identity))
+            return
         for stage in range(len(self.layout.stages)):
             yield from factor.columns(stage, *self.pieces(stage))
+
+    def row_variances(self, factor: Factor, z: Matrix) -> Floats:
+        """The diagonal of z F F' z', for rows of Z."""
+        if isinstance(factor, PrecisionFactor):
+            return factor.row_variances(z)
+        total = np.zeros(z.shape[0])
+        for columns in self.columns(factor.effects):
+            part = z[:, : columns.shape[0]]
+            width = columns.shape[1] if sparse.issparse(columns) else max(1, CHUNK // len(total))
+            for first in range(0, columns.shape[1], width):
+                total += ((part @ columns[:, first : first + width]) ** 2).sum(axis=1)
+        return total
+
+    def effect_variances(
+        self, factor: Factor, weights: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """The diagonal of F diag(weights) F', and each effect's share of that trace for T."""
+        weights = np.ones(self.layout.q) if weights is None else weights
+        if isinstance(factor, PrecisionFactor):
+            return factor.effect_variances(weights)
+        return self._squares(factor.effects, weights), self._squares(factor.unit, weights)
+
+    def _squares(self, factor: BlockTriangular, weights: Floats) -> Floats:
+        total, done = np.zeros(len(weights)), 0
+        for t in self.columns(factor):
+            total[: t.shape[0]] += t**2 @ weights[done : done + t.shape[1]]
+            done += t.shape[1]
+        return total
 
     def pieces(self, stage: int) -> tuple[int, bool]:
         """How many columns of a stage to take at a time, and whether as a dense matrix."""
@@ -72,26 +106,36 @@ class CouplingPattern:
 
 # %% ../../../nbs/api/engine/laplace/coupling.ipynb #730df696
 class RiskSetCoupling:
-    """S at one linear predictor."""
+    """S at one linear predictor. `scale` multiplies each row of Z."""
 
-    def __init__(self, pattern: CouplingPattern, likelihood: Likelihood) -> None:
+    def __init__(
+        self, pattern: CouplingPattern, likelihood: Likelihood, scale: Floats | None = None
+    ) -> None:
         self.pattern, self.likelihood, self.sets = pattern, likelihood, pattern.sets
+        self._scale = scale
         self.bt = None  # B', which exists only where running sums are accurate
         if isinstance(likelihood.totals, RunningTotals):
-            entries = (pattern.collect @ likelihood.totals.risk, pattern.point, pattern.starts)
+            entries = (
+                pattern.collect @ self._scaled(likelihood.totals.risk),
+                pattern.point,
+                pattern.starts,
+            )
             self.bt = sparse.csr_array(entries, (pattern.layout.q, self.sets.points))
             self.b = self.bt.T
+
+    def _scaled(self, rows: Floats) -> Floats:
+        return rows if self._scale is None else by_row(self._scale, rows)
 
     def at_points(self, v: Floats) -> Floats:
         """The risk-set totals of Z v."""
         if self.bt is None:
-            return self.likelihood.totals.at_points(self.pattern.layout.z @ v)
+            return self.likelihood.totals.at_points(self._scaled(self.pattern.layout.z @ v))
         return self.sets.runs.backward(self.b @ v)
 
     def over_effects(self, a: Floats) -> Floats:
         """The transpose of `at_points`."""
         if self.bt is None:
-            return self.pattern.layout.zt @ self.likelihood.totals.over_rows(a)
+            return self.pattern.layout.zt @ self._scaled(self.likelihood.totals.over_rows(a))
         return self.bt @ self.sets.runs.forward(a)
 
     def apply(self, v: Floats) -> Floats:
@@ -123,13 +167,27 @@ class RiskSetCoupling:
                 np.pad(dense(f), ((0, self.pattern.layout.q - f.shape[0]), (0, 0)))
             )
             return np.einsum("pj,pj->j", totals, self.likelihood.times_middle(totals))
-        y = (self.bt[: f.shape[0]].T.tocsr() @ f).tocsc()
+        return self._point_forms((self.bt[: f.shape[0]].T.tocsr() @ f).tocsc())
+
+    def _point_forms(self, y: Matrix) -> Floats:
+        """The diagonal of y'N y. A sparse `y` is stored by columns."""
+        if not sparse.issparse(y):
+            totals = self.sets.runs.backward(y)
+            return np.einsum("pj,pj->j", totals, self.likelihood.times_middle(totals))
+        y.sort_indices()
         column = np.repeat(np.arange(y.shape[1]), np.diff(y.indptr))
         runs = Runs(column * len(self.sets.origins) + self.sets.stratum[y.indices])
         return self._forms(y.data, y.indices, column, runs, y.shape[1])
 
-    def whitened_diagonal(self, f: BlockTriangular) -> Floats:
+    def whitened_diagonal(self, f: BlockTriangular | Loaded) -> Floats:
         """The diagonal of G = F'S F."""
+        if isinstance(f, Loaded):
+            if self.bt is None:
+                return np.concatenate([self._column_forms(f.apply(y)) for y in self._identity()])
+            diagonal = np.empty(self.pattern.layout.q)
+            for which, rows in f.transposed_rows(self.bt):
+                diagonal[which] = self._point_forms(rows.T)
+            return diagonal
         parts = []
         for stage, (span, partition) in enumerate(self.pattern.layout.stages):
             if stage == 0 and partition.sizes.max() == 1:

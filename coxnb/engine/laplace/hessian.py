@@ -14,6 +14,7 @@ __all__ = [
     "TIGHT_EFFECTS",
     "Hessian",
     "DenseHessian",
+    "PrecisionHessian",
     "KrylovHessian",
     "SampledHessian",
     "BorderedHessian",
@@ -27,6 +28,7 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from ...common.arrays import Floats, Ints
@@ -34,7 +36,8 @@ from ..algebra.blocks import Matrix, dense, inverse_cholesky
 from ..algebra.krylov import LowRank, conjugate_gradients, lanczos, log_forms
 from ..algebra.sums import by_row, sum_by_code
 from .coupling import CouplingPattern, RiskSetCoupling
-from .elimination import SMALL, BlockTriangular, factor_sparse_part
+from .elimination import SMALL, factor_sparse_part
+from .precision import PrecisionFactor, dense_middle
 
 
 # %% ../../../nbs/api/engine/laplace/hessian.ipynb #e2f797c7
@@ -56,13 +59,17 @@ class Hessian(Protocol):
         """C'v."""
         ...
 
+    def inverse_forms(self, v: Floats) -> Floats:
+        """v' inv(H) v for each column of `v`, as cheaply as about four digits allow."""
+        return (self.inverse_root_transposed(v) ** 2).sum(axis=0)
+
     def spread(self) -> tuple[Floats, float]:
         """The variances of b = Lambda u under the inverse of H, and the trace of that inverse."""
         ...
 
 
 # %% ../../../nbs/api/engine/laplace/hessian.ipynb #b3fe08fe
-class DenseHessian:
+class DenseHessian(Hessian):
     """H as a dense matrix."""
 
     def __init__(self, coupling: RiskSetCoupling, root: Matrix, gram: Matrix) -> None:
@@ -86,11 +93,36 @@ class DenseHessian:
 
 
 # %% ../../../nbs/api/engine/laplace/hessian.ipynb #233d70e4
+class PrecisionHessian(Hessian):
+    """H as a dense matrix, for an implicit root."""
+
+    def __init__(self, coupling: RiskSetCoupling, root: Matrix, gram: Matrix) -> None:
+        information, entries = coupling.matrix(), sparse.coo_array(gram)
+        np.negative(information, out=information)
+        information[entries.coords] += entries.data
+        self.factor = PrecisionFactor(root, dense_middle(root, information))
+        self.logdet, self.error = self.factor.logdet, 0.0
+
+    def solve(self, v: Floats) -> Floats:
+        return self.inverse_root(self.inverse_root_transposed(v))
+
+    def inverse_root_transposed(self, v: Floats) -> Floats:
+        return self.factor.unit.transpose(v)
+
+    def inverse_root(self, z: Floats) -> Floats:
+        return self.factor.unit.apply(z)
+
+    def spread(self) -> tuple[Floats, float]:
+        variances, shares = self.factor.effect_variances(np.ones(self.factor.root.shape[0]))
+        return variances, float(shares.sum())
+
+
+# %% ../../../nbs/api/engine/laplace/hessian.ipynb #30281054
 TIGHT, LOOSE = 4e-7, 4e-4  # tolerances on log|H|, for small and for large models
 SPREAD_TOLERANCE = 2e-9  # an eigenvalue g that is left out costs g^2 / 2 there, and g in a variance
 
 
-class KrylovHessian:
+class KrylovHessian(Hessian):
     """H as a sparse factor and the leading eigenpairs of G."""
 
     def __init__(
@@ -137,6 +169,16 @@ class KrylovHessian:
     def inverse_root_transposed(self, v: Floats) -> Floats:
         return self._series(self._low_rank.power(-0.5, self.factor.unit.transpose(v)))
 
+    def inverse_forms(self, v: Floats) -> Floats:
+        y = self.factor.unit.transpose(v)
+        return np.einsum("i,ij,ij->j", self._weights, y, y) + self._low_rank.excess_forms(y)
+
+    @cached_property
+    def _weights(self) -> Floats:
+        """The diagonal of the inverse of I - G, without the part that the run has located."""
+        values, vectors = self._low_rank.values[self.labels], self._low_rank.vectors
+        return 1 + np.maximum(self.diagonal - (values * vectors**2).sum(axis=1), 0)
+
     def _series(self, z: Floats) -> Floats:
         total, term, j = z.astype(float), z, 0
         while np.abs(term).max(initial=0) > 1e-9 * np.abs(z).max(initial=0) and j < 5000:
@@ -151,23 +193,11 @@ class KrylovHessian:
             return KrylovHessian(*parts, SPREAD_TOLERANCE, self.steps).spread()
         values, vectors = self._low_rank.values[self.labels], self._low_rank.vectors
         u = self.factor.unit.apply(vectors * np.sqrt(values / (1 - values)))
-        weights = 1 + self._unlocated((values * vectors**2).sum(axis=1))
-        variances = ((self.root @ u) ** 2).sum(axis=1) + self._squares(self.factor.effects, weights)
-        return variances, float((u**2).sum() + self._squares(self.factor.unit, weights).sum())
-
-    def _unlocated(self, located: Floats) -> Floats:
-        return np.maximum(self.diagonal - located, 0)
-
-    def _squares(self, factor: BlockTriangular, weights: Floats) -> Floats:
-        """The diagonal of T diag(weights) T'."""
-        total, done = np.zeros(len(weights)), 0
-        for t in self.coupling.pattern.columns(factor):
-            total[: t.shape[0]] += t**2 @ weights[done : done + t.shape[1]]
-            done += t.shape[1]
-        return total
+        variances, shares = self.coupling.pattern.effect_variances(self.factor, self._weights)
+        return variances + ((self.root @ u) ** 2).sum(axis=1), float((u**2).sum() + shares.sum())
 
 
-# %% ../../../nbs/api/engine/laplace/hessian.ipynb #30281054
+# %% ../../../nbs/api/engine/laplace/hessian.ipynb #67385237
 PROBES = 32
 SEARCH_PROBES = 4  # the same few at every theta err smoothly, and hardly move the maximum
 
@@ -195,8 +225,12 @@ class SampledHessian(KrylovHessian):
     def _diagonal(self) -> Floats:
         return np.zeros(len(self.labels)) if self.coupling.bt is None else super()._diagonal()
 
-    def _unlocated(self, located: Floats) -> Floats:
-        return np.zeros_like(located)
+    @cached_property
+    def _weights(self) -> Floats:
+        return np.ones(len(self.labels))
+
+    def inverse_forms(self, v: Floats) -> Floats:
+        return np.einsum("ij,ij->j", v, self.solve(v))
 
     def spread(self) -> tuple[Floats, float]:
         variances, trace = super().spread()
@@ -207,8 +241,8 @@ class SampledHessian(KrylovHessian):
         return variances + np.maximum(extra, 0), trace + float((probe * excess).sum() / self.count)
 
 
-# %% ../../../nbs/api/engine/laplace/hessian.ipynb #67385237
-class BorderedHessian:
+# %% ../../../nbs/api/engine/laplace/hessian.ipynb #b9a65fb7
+class BorderedHessian(Hessian):
     """The approximation to H that coxme makes for one random intercept."""
 
     def __init__(self, coupling: RiskSetCoupling, root: Matrix, gram: Matrix) -> None:
@@ -247,7 +281,7 @@ class BorderedHessian:
         return self.root.diagonal() ** 2 * diagonal, float(diagonal.sum())
 
 
-# %% ../../../nbs/api/engine/laplace/hessian.ipynb #b9a65fb7
+# %% ../../../nbs/api/engine/laplace/hessian.ipynb #7637f154
 DENSE_LIMIT = 5000  # effects: 200 MB, and about a second for each factorisation
 DENSE_WORK = 2e6  # products: below this, writing H out costs less than Lanczos's bookkeeping
 TIGHT_EFFECTS = 500  # up to this size, the tighter tolerance costs little
@@ -276,7 +310,8 @@ class HessianMethod:
         if name == "coxme":
             return BorderedHessian(coupling, root, gram), after
         if name == "dense":
-            return DenseHessian(coupling, root, gram), after
+            kind = PrecisionHessian if coupling.pattern.layout.implicit else DenseHessian
+            return kind(coupling, root, gram), after
         return SampledHessian(coupling, root, gram, SEARCH_PROBES if slack else PROBES), after
 
 
@@ -286,7 +321,8 @@ def hessian_method(pattern: CouplingPattern, name: str | None = None) -> Hessian
     work = q * (len(pattern.point) + 4 * pattern.sets.points)
     steps = range(3, int(np.clip(q // 4, 40, 300)))
     fallback = "dense" if q <= DENSE_LIMIT else "sampled"
-    if name is None and (q <= 24 or (q <= 2 * SMALL and work < DENSE_WORK)):
+    small = q <= 24 or (q <= 2 * SMALL and work < DENSE_WORK)
+    if name is None and (small or pattern.layout.mostly_dense):
         name = "dense"
     elif name is None:
         name = fallback if _most_strata(pattern) > steps.stop else "krylov"
