@@ -6,20 +6,23 @@
 __all__ = [
     "Seed",
     "MOST_REPEATS",
+    "Item",
     "Result",
     "BATCHES_PER_WORKER",
     "check_count",
     "generator",
     "check_repeats",
     "check_numbers",
+    "in_parallel",
     "replicate",
 ]
 
 # %% ../../nbs/api/common/replication.ipynb #89646a20
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import islice
 from numbers import Integral
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -85,41 +88,77 @@ def check_numbers(
 
 
 # %% ../../nbs/api/common/replication.ipynb #c3921409
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 def _run_batch(
     task: Callable[[np.random.Generator], Result], root: int, numbers: range
-) -> tuple[list[Result], list[CoxnbWarning]]:
+) -> list[Result]:
     streams = (np.random.SeedSequence(root, spawn_key=(number,)) for number in numbers)
-    with collect_warnings() as doubts:
-        return [task(np.random.default_rng(stream)) for stream in streams], doubts
+    return [task(np.random.default_rng(stream)) for stream in streams]
 
 
 # %% ../../nbs/api/common/replication.ipynb #68f07202
 BATCHES_PER_WORKER = 25
 
 
-def _share_out(
-    task: Callable[[np.random.Generator], Result], root: int, replicates: int, n_jobs: int | None
-) -> Iterator[tuple[list[Result], list[CoxnbWarning]]]:
+def _workers(n_jobs: int | None) -> int:
     import joblib
 
+    if n_jobs is not None and (
+        isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0
+    ):
+        raise InputError(f"n_jobs={n_jobs!r} must be a number of workers, or -1 for every core.")
     backend, configured = joblib.parallel.get_active_backend()
-    count = max(joblib.effective_n_jobs(n_jobs or configured or backend.default_n_jobs), 1)
-    size = -(-replicates // (BATCHES_PER_WORKER * count))
-    batches = (range(start, min(start + size, replicates)) for start in range(0, replicates, size))
-    run = joblib.delayed(_run_batch)
-    if backend.supports_return_generator:
+    return max(joblib.effective_n_jobs(n_jobs or configured or backend.default_n_jobs), 1)
+
+
+def _with_doubts(task: Callable[[Item], Result], item: Item) -> tuple[Result, list[CoxnbWarning]]:
+    with collect_warnings() as doubts:
+        return task(item), doubts
+
+
+def _share_out(
+    task: Callable[[Item], Result], items: Iterator[Item], n_jobs: int | None
+) -> Iterator[tuple[Result, list[CoxnbWarning]]]:
+    import joblib
+
+    count, run = _workers(n_jobs), joblib.delayed(_with_doubts)
+    if joblib.parallel.get_active_backend()[0].supports_return_generator:
         workers = joblib.Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)
-        yield from workers(run(task, root, batch) for batch in batches)
+        yield from workers(run(task, item) for item in items)
         return
     wrapped = joblib.wrap_non_picklable_objects(task, keep_wrapper=False)
     with joblib.Parallel(n_jobs=n_jobs, batch_size=1) as workers:
-        while calls := [run(wrapped, root, batch) for batch in islice(batches, count)]:
+        while calls := [run(wrapped, item) for item in islice(items, count)]:
             yield from workers(calls)
 
 
+def in_parallel(
+    task: Callable[[Item], Result],
+    items: Iterable[Item],
+    *,
+    sizes: Callable[[Any], int] = len,
+    total: int | None,
+    n_jobs: int | None,
+    progress: bool,
+    label: str,
+) -> Iterator[Result]:
+    """Yield `task(item)` for each item in order, taking items only as workers come free.
+
+    The bar moves by `sizes(result)` towards `total`. The tasks' warnings are issued at the end.
+    """
+    doubts: list[CoxnbWarning] = []
+    with progress_bar(total, label, show=progress) as advance:
+        for result, raised in _share_out(task, iter(items), n_jobs):
+            doubts += raised
+            advance(sizes(result))
+            yield result
+    repeat_warnings(doubts)
+
+
+# %% ../../nbs/api/common/replication.ipynb #81412349
 def replicate(
     task: Callable[[np.random.Generator], Result],
     replicates: int,
@@ -138,17 +177,10 @@ def replicate(
     """
     check_repeats("replicates", replicates)
     require_memory(32 * replicates, f"replicates={replicates:,}", "Ask for fewer.")
-    if n_jobs is not None and (
-        isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0
-    ):
-        raise InputError(f"n_jobs={n_jobs!r} must be a number of workers, or -1 for every core.")
-    root = int(generator(seed).integers(2**63))
-    results: list[Result] = []
-    doubts: list[CoxnbWarning] = []
-    with progress_bar(replicates, label, show=progress) as advance:
-        for batch, raised in _share_out(task, root, replicates, n_jobs):
-            results += batch
-            doubts += raised
-            advance(len(batch))
-    repeat_warnings(doubts)
-    return results
+    size = -(-replicates // (BATCHES_PER_WORKER * _workers(n_jobs)))
+    batches = (range(start, min(start + size, replicates)) for start in range(0, replicates, size))
+    run = partial(_run_batch, task, int(generator(seed).integers(2**63)))
+    done = in_parallel(
+        run, batches, total=replicates, n_jobs=n_jobs, progress=progress, label=label
+    )
+    return [result for batch in done for result in batch]
