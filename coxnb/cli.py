@@ -7,17 +7,19 @@ __all__ = ["main"]
 
 # %% ../nbs/api/cli.ipynb #b0fe1a03
 import argparse
+import ast
 import io
 import json
 import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import coxnb
-from .common.errors import InputError, suggest, warn
+from .common.errors import InputError, collect_warnings, suggest, warn
 
 # %% ../nbs/api/cli.ipynb #777f8585
 _READING: dict[str, dict[str, Any]] = {
@@ -30,6 +32,12 @@ _READING: dict[str, dict[str, Any]] = {
     "missing": {"metavar": "MARK", "action": "append", "help": "a mark of a missing value"},
     "text": {"metavar": "COLUMN", "action": "append", "help": "a column to read as labels"},
     "numbers": {"metavar": "COLUMN", "action": "append", "help": "a column to read as numbers"},
+    "dates": {"metavar": "ORDER", "action": "append", "help": "dmy, mdy, ymd, or COLUMN=ORDER"},
+}
+_ERRORS: dict[str, tuple[bool | str, str]] = {
+    "--robust": (True, "robust errors, in a plain model"),
+    "--no-robust": (False, "model-based errors, even with fractional weights"),
+    "--jackknife": ("jackknife", "robust errors for few clusters, with a t reference"),
 }
 
 
@@ -40,7 +48,8 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"coxnb: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    if sys.stderr is not None:  # Given None, print would write among the results.
+        print(f"coxnb: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -59,16 +68,20 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.set_defaults(run=_fit)
     add = fit.add_argument
-    add("data", metavar="DATA", help="a data set's name; a CSV, TSV or xlsx file; or - for input")
+    add("data", metavar="DATA", help="a data set's name, a data file, or - for standard input")
     add("formula", metavar="FORMULA", help="as in R, inside quotation marks")
     add("--json", action="store_true", help="print the result as JSON")
     add("--ties", choices=["efron", "breslow"], default="efron", help="the rule for tied times")
     add("--weights", metavar="COLUMN", help="case weights")
     add("--cluster", metavar="COLUMN", help="groups for robust errors, in a plain model")
     add("--vfixed", metavar="KEY=VALUE", action="append", help="hold a variance fixed; may repeat")
-    add("--integration", choices=["laplace", "quadrature"], help="how to integrate random effects")
+    methods = ["laplace", "quadrature", "ep"]
+    add("--integration", choices=methods, help="how to integrate random effects")
     add("--rcoef", action="store_true", help="show the penalized coefficients too")
-    reading = fit.add_argument_group("reading a file", "The last four may be repeated.")
+    errors = fit.add_mutually_exclusive_group()
+    for flag, (value, meaning) in _ERRORS.items():
+        errors.add_argument(flag, dest="robust", action="store_const", const=value, help=meaning)
+    reading = fit.add_argument_group("reading a file", "The last five may be repeated.")
     for name, settings in _READING.items():
         reading.add_argument(f"--{name}", **settings)
 
@@ -92,15 +105,55 @@ def _parser() -> argparse.ArgumentParser:
 
 
 # %% ../nbs/api/cli.ipynb #efbcdaff
-def _as_flags(message: object) -> str:
-    def respell(found: re.Match[str]) -> str:
-        value = "''" if found[2] == "[]" else (found[2] or "").strip("[]")
-        return f"--{found[1]} {value}".rstrip()
+_FITTING = ("robust", "cluster", "weights", "ties", "integration", "vfixed", "dates")
 
-    return re.sub(rf"(?<= )({'|'.join(_READING)})=(\[.*?\]|'.*?'|\d+)?", respell, str(message))
+
+def _flags(name: str, written: str) -> str:
+    try:
+        value = ast.literal_eval(written)
+    except (SyntaxError, ValueError):
+        return f"--{name} {written}".rstrip()
+    if name == "robust":
+        return next((flag for flag in _ERRORS if _ERRORS[flag][0] == value), f"--robust {written}")
+    if isinstance(value, dict):
+        value = [f"{key}={each}" for key, each in value.items()]
+    values = (value or [""]) if isinstance(value, list) else [value]
+    return " ".join(f"--{name} {each!r}" for each in values)
+
+
+def _as_flags(message: object, names: Iterable[str]) -> str:
+    value = r"\[.*?\]|\{.*?\}|'.*?'|\d+(?:\.\d+)?|True|False|"
+    option = rf"(?:(?<= )|^)({'|'.join(names)})=({value})"
+    return re.sub(option, lambda found: _flags(found[1], found[2]), str(message))
+
+
+@contextmanager
+def _in_flags(names: Iterable[str]) -> Iterator[None]:
+    """Print the warnings of a block, and reword its error, with these options spelled as flags."""
+    try:
+        with collect_warnings() as doubts:
+            yield
+    except InputError as error:
+        raise InputError(_as_flags(error, names)) from None
+    finally:
+        for doubt in doubts:
+            _say("warning", _as_flags(doubt, names))
+
+
+# %% ../nbs/api/cli.ipynb #1c64e257
+def _date_orders(settings: list[str]) -> dict[str, str] | str:
+    orders = {name: order for name, _, order in (setting.rpartition("=") for setting in settings)}
+    if len(orders) < len(settings) or ("" in orders and len(orders) > 1):
+        raise InputError(
+            "Give one --dates for the file, or one for each column: --dates entry=dmy."
+        )
+    return orders.get("", orders)
 
 
 def _table(args: argparse.Namespace) -> Any:
+    from coxnb.files.options import Options
+    from coxnb.files.reader import read_numbered
+
     options = {name: value for name in _READING if (value := getattr(args, name)) is not None}
     names = coxnb.datasets.names()
     if args.data in names:
@@ -110,19 +163,17 @@ def _table(args: argparse.Namespace) -> Any:
             )
         if os.path.isfile(args.data):
             warn(f"Using the data set {args.data}. For the file of that name, write ./{args.data}")
-        return coxnb.datasets.load(args.data)
+        return coxnb.datasets.load(args.data).rename(index=lambda row: row + 1)
     if re.fullmatch(r"\w*", args.data) and not os.path.exists(args.data):
         raise InputError(
             f"{args.data!r} is neither a file nor a data set. {suggest(args.data, names)}"
         )
     if options.get("sep") in ("tab", r"\t"):
         options["sep"] = "\t"
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _say("warning", _as_flags(message))
-        try:
-            return coxnb.read_table(sys.stdin.buffer if args.data == "-" else args.data, **options)
-        except InputError as error:
-            raise InputError(_as_flags(error)) from None
+    if "dates" in options:
+        options["dates"] = _date_orders(options["dates"])
+    source = sys.stdin.buffer if args.data == "-" else args.data
+    return read_numbered(source, Options.checked(**options))
 
 
 # %% ../nbs/api/cli.ipynb #49b04ead
@@ -139,23 +190,28 @@ def _variances(settings: list[str] | None) -> dict[str, float] | float | None:
     return fixed.get("", fixed or None)
 
 
-# %% ../nbs/api/cli.ipynb #1c64e257
-def _fit(args: argparse.Namespace) -> str:
+# %% ../nbs/api/cli.ipynb #7c37a856
+def _model(args: argparse.Namespace, data: Any) -> Any:
     from coxnb.formula.terms import read_formula
 
-    data = _table(args)
     options = {"ties": args.ties, "weights": args.weights}
-    fit: Any  # of either kind
     if read_formula(args.formula, list(data.columns)).random:
-        if args.cluster is not None:
-            raise InputError("--cluster is for a model without random terms. Use one or the other.")
+        if args.cluster is not None or args.robust is not None:
+            flag = "--cluster" if args.robust is None else _flags("robust", repr(args.robust))
+            raise InputError(f"{flag} is for a model without random terms. Use one or the other.")
         options["integration"] = args.integration or "laplace"
-        fit = coxnb.coxme(args.formula, data, vfixed=_variances(args.vfixed), **options)
-    elif args.vfixed or args.rcoef or args.integration:
+        return coxnb.coxme(args.formula, data, vfixed=_variances(args.vfixed), **options)
+    if args.vfixed or args.rcoef or args.integration:
         flag = "--vfixed" if args.vfixed else "--rcoef" if args.rcoef else "--integration"
         raise InputError(f"{flag} needs a random term in the formula, such as (1|centre).")
-    else:
-        fit = coxnb.coxph(args.formula, data, cluster=args.cluster, **options)
+    return coxnb.coxph(args.formula, data, cluster=args.cluster, robust=args.robust, **options)
+
+
+def _fit(args: argparse.Namespace) -> str:
+    with _in_flags(_READING):
+        data = _table(args)
+    with _in_flags(_FITTING):
+        fit = _model(args, data)
     if not args.json:
         return str(fit.report(rcoef=True) if args.rcoef else fit)
     result = fit.to_dict()
@@ -193,17 +249,16 @@ def _workshop(args: argparse.Namespace) -> str:
     return "\n".join(lines)
 
 
-# %% ../nbs/api/cli.ipynb #7c37a856
+# %% ../nbs/api/cli.ipynb #6bbbeab8
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return the exit status."""
     args = _parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A label the terminal cannot show.
+    shown = warnings.showwarning  # Another library's warnings get one line each too.
+    warnings.showwarning = lambda message, *_, **__: _say("warning", message)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", coxnb.CoxnbWarning)
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            print(args.run(args), flush=True)
+        print(args.run(args), flush=True)
     except BrokenPipeError:  # The reader, such as head, has had enough. Drop what is unwritten.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
@@ -218,4 +273,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             f"Unexpected {error!r}. For a traceback, repeat the call in Python.",
         )
         return 1
+    finally:
+        warnings.showwarning = shown
     return 0

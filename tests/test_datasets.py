@@ -1,8 +1,10 @@
+import hashlib
 import pickle
 import shutil
 import subprocess
 import sys
 import threading
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from types import SimpleNamespace
 
@@ -20,12 +22,17 @@ BUNDLED = [name for name in datasets.names() if name not in REMOTE]
 @pytest.fixture(autouse=True)
 def server(monkeypatch, tmp_path):
     """A loopback server in place of the real one, an empty cache, and downloads allowed."""
-    site = SimpleNamespace(body=None, asked=[], stall=False, cache=tmp_path / "cache")
+    site = SimpleNamespace(body=None, asked=[], stall=False, first=[], cache=tmp_path / "cache")
     done = threading.Event()
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             site.asked.append(self.path)
+            if site.first:  # A failure that passes: a status, or None to hang up.
+                if (status := site.first.pop(0)) is not None:
+                    self.send_response(status)
+                    self.end_headers()
+                return
             if site.stall:
                 done.wait(10)
                 return
@@ -38,6 +45,7 @@ def server(monkeypatch, tmp_path):
 
     with HTTPServer(("127.0.0.1", 0), Handler) as http:
         monkeypatch.setattr(download, "BASE_URL", f"http://127.0.0.1:{http.server_port}")
+        monkeypatch.setattr(download, "PAUSES", (0, 0))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setenv("COXNB_CACHE", str(site.cache))
         monkeypatch.delenv("COXNB_DATA", raising=False)
@@ -150,6 +158,23 @@ def test_a_failed_download_says_how_to_supply_the_file(body, cause, server):
     with pytest.raises(InputError, match=f"{cause}.*eortc.rda.*COXNB_DATA"):
         datasets.load("eortc")
     assert not list(server.cache.glob("*"))
+
+
+@pytest.mark.parametrize("failures", [[503], [None, 429], [200]], ids=["busy", "dropped", "cut"])
+def test_a_passing_failure_is_tried_again(failures, server):
+    server.body, server.first = b"the file", list(failures)
+    checksum = hashlib.sha256(server.body).hexdigest()
+    entry = replace(look_up("sbp"), upstream=look_up("sbp").upstream | {"sha256": checksum})
+    assert download.fetch(entry, allowed=True).read_bytes() == server.body
+    assert len(server.asked) == len(failures) + 1
+
+
+@pytest.mark.parametrize(("status", "tries"), [(503, 3), (404, 1)])
+def test_a_lasting_failure_is_given_up(status, tries, server):
+    server.first = [status] * 5
+    with pytest.raises(InputError, match=f"status {status}"):
+        datasets.load("eortc")
+    assert len(server.asked) == tries
 
 
 def test_a_silent_server_times_out(server, monkeypatch):

@@ -204,6 +204,7 @@ def test_the_design_explorer_gives_the_variance_of_the_effects_that_it_drew():
 def test_a_move_prints_no_progress_bar_and_mutes_no_other_thread(monkeypatch, capsys):
     monkeypatch.setattr("tqdm.tqdm", partial(tqdm, disable=False))  # whatever TQDM_DISABLE says
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_watched", lambda: True)
 
     class Slow(Counter):
         def _draw(self):

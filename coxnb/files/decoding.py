@@ -70,7 +70,9 @@ def decode(data: bytes, encoding: str | None = None) -> str:
         return _strictly(data, known)
     start = data[:4096]
     if len(re.findall(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]", start)) > 2 + len(start) / 20:
-        raise InputError("It is neither text nor an xlsx workbook. Save it as CSV or xlsx.")
+        raise InputError(
+            "It is neither text nor a known kind of data file. Save it as CSV or xlsx."
+        )
     try:
         return _tidy(data.decode("utf-8"))
     except UnicodeDecodeError:

@@ -10,14 +10,20 @@ __all__ = [
     "SMALLER",
     "Objects",
     "check_size",
+    "check_unpacked",
+    "library",
+    "reading",
     "Grid",
     "gather",
 ]
 
 # %% ../../nbs/api/files/grid.ipynb #f30c9e6d
-from collections.abc import Iterable, Sequence
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TypeAlias
+from importlib import import_module
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,7 +48,44 @@ def check_size(cells: int, columns: int = 0) -> None:
     require_memory(10 * cells, "Reading it", SMALLER)  # A cell of text takes about 80 bytes.
 
 
+def check_unpacked(size: int) -> None:
+    """Refuse a compressed file whose contents, of at least `size` bytes, are too large."""
+    if size > MAX_BYTES:
+        raise InputError(
+            f"It unpacks to more than the limit of {MAX_BYTES // 2**20} MiB. {SMALLER}"
+        )
+    require_memory(size / 2, "Reading it", SMALLER)  # The bytes, their text, and two copies.
+
+
 # %% ../../nbs/api/files/grid.ipynb #579bbd43
+def library(module: str, what: str) -> Any:
+    """A module from the extra `formats`, or an error with the command that installs it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        package = module.partition(".")[0].replace("_", "-")
+        raise InputError(
+            f"It is {what}, and reading that needs {package}, from coxnb's extra 'formats' "
+            f'(pip install "coxnb[formats]"). To add just this, run: "{sys.executable}" -m pip '
+            f"install {package}"
+        ) from None
+
+
+@contextmanager
+def reading(what: str, remedy: str = "Save it again, or export it as CSV.") -> Iterator[None]:
+    """Turn a library's failure into an `InputError`."""
+    try:
+        yield
+    except (InputError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # A panic in a compiled library is not an Exception.
+        raise InputError(
+            f"It looks like {what}, but is damaged or of a kind that cannot be read "
+            f"({str(error)[:100] or type(error).__name__}). {remedy}"
+        ) from error
+
+
+# %% ../../nbs/api/files/grid.ipynb #ac23ae4b
 Objects: TypeAlias = NDArray[np.object_]
 
 
@@ -54,6 +97,7 @@ class Grid:
     widths: Ints
     lines: Ints
     sep: str
+    quoted: bool = False  # Whether the lines begin with a quotation mark.
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -62,7 +106,7 @@ class Grid:
         """Some of the rows, in their order."""
         if not isinstance(rows, slice) and len(rows) and rows[-1] - rows[0] == len(rows) - 1:
             rows = slice(rows[0], rows[-1] + 1)  # A slice copies nothing.
-        return Grid(self.cells[rows], self.widths[rows], self.lines[rows], self.sep)
+        return Grid(self.cells[rows], self.widths[rows], self.lines[rows], self.sep, self.quoted)
 
     def row(self, i: int) -> list[str]:
         """One row as text, without stray spaces."""

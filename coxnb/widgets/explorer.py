@@ -9,7 +9,6 @@ __all__ = ["slider", "scale", "menu", "button", "row", "Explorer", "Simulated"]
 import sys
 import threading
 import time
-import warnings
 from base64 import b64encode
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -23,7 +22,7 @@ from typing import Any
 import ipywidgets as ipw
 
 from ..common.display import html_text
-from ..common.errors import CoxnbWarning, InputError, suggest
+from ..common.errors import CoxnbWarning, InputError, collect_warnings, repeat_warnings, suggest
 from ..common.replication import check_count
 from .panel import Panel
 
@@ -178,7 +177,7 @@ class Explorer(ipw.VBox):
         self._status, self._tiles, self._words = ipw.HTML(), ipw.HTML(), ipw.HTML()
         self._seconds: deque[float] = deque(maxlen=3)
         self._sent: deque[tuple[str, Any]] = deque(maxlen=20)
-        self._calls: dict[str, tuple[Any, Any, list[warnings.WarningMessage]]] = {}
+        self._calls: dict[str, tuple[Any, Any, list[CoxnbWarning]]] = {}
         self._drawn = 0.0
         self._lock, self._quiet = threading.RLock(), False  # JupyterLab calls from a second thread
         heading = ipw.HTML(_box(f"<b>{html_text(title)}</b>", "font-size: 15px; padding: 4px 0"))
@@ -230,11 +229,10 @@ class Explorer(ipw.VBox):
         """Call a fit's method, unless that was its last call. Either way, repeat its warnings."""
         name, call = method.__name__, (method, options)
         if name not in self._calls or self._calls[name][0] != call:
-            with warnings.catch_warnings(record=True) as caught:
+            with collect_warnings() as caught:
                 self._calls[name] = call, method(**options), caught
         _, result, caught = self._calls[name]
-        for warning in caught:
-            warnings.warn(warning.message, stacklevel=1)
+        repeat_warnings(caught)
         return result
 
     def _on_change(self, name: str, change: Any) -> None:
@@ -266,8 +264,7 @@ class Explorer(ipw.VBox):
         start, self._quiet = time.perf_counter(), True
         failure = []
         try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", CoxnbWarning)
+            with collect_warnings() as caught:
                 self._draw()
         except Exception as error:
             said = str(error) if isinstance(error, InputError) else f"Unexpected {error!r}."
@@ -276,7 +273,7 @@ class Explorer(ipw.VBox):
             failure = ["Interrupted before this setting could be shown."]
             raise
         finally:
-            doubts = dict.fromkeys(f"Warning: {warning.message}" for warning in caught)
+            doubts = dict.fromkeys(f"Warning: {warning}" for warning in caught)
             self.message = "\n".join([*failure, *doubts])
             self._tiles.value = _tiles(self.numbers)
             self._words.value = _words("" if failure else self._caption, self.message)
