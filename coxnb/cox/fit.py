@@ -6,7 +6,7 @@
 __all__ = ["LogLik", "CoxFit", "state_of", "plain_rows"]
 
 # %% ../../nbs/api/cox/fit.ipynb #c36477dc
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -18,15 +18,23 @@ from ..common.display import Displayed
 from .diagnostics.concordance import Concordance, concordance
 from .diagnostics.proportional import PHTest, ph_test
 from .diagnostics.residuals import residuals
+from .paper.forest import plot_hazard_ratios
+from .paper.table import PaperTable, paper_table
 from .prediction.curves import SurvivalCurves
-from .prediction.predictor import Predictor, predict
-from .prediction.survival import baseline_hazard, survival, survival_curves
+from .prediction.predictor import Predictor, check_flag, predict
+from .prediction.standardize import Standardized, standardize
+from .prediction.survival import Request, baseline_hazard, survival, survival_curves
+from .questions.contrasts import contrast
+from .questions.effect import Effect, effect
+from .questions.pairwise import pairwise
+from .questions.terms import term_tests
 from .state import FitState
 from coxnb.cox.summaries.coefficients import (
     critical_value,
     fixed_effects,
 )
-from .summaries.tables import glance, plot_hazard_ratios, tidy
+from .summaries.covariates import Sample, describe
+from .summaries.tables import glance, tidy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -96,14 +104,14 @@ class CoxFit(Displayed):
 
     @property
     def se(self) -> pd.Series:
-        """Their standard errors."""
+        """The standard errors of the fixed coefficients: robust ones, if the fit has them."""
         return pd.Series(
             np.sqrt(np.diag(self._state.vcov)), list(self._state.design.names), name="se"
         )
 
     @property
     def vcov(self) -> pd.DataFrame:
-        """Their covariance matrix."""
+        """The covariance matrix of the fixed coefficients: the robust one, if the fit has it."""
         return pd.DataFrame(
             self._state.vcov.copy(), list(self._state.design.names), list(self._state.design.names)
         )
@@ -136,6 +144,16 @@ class CoxFit(Displayed):
         """
         return glance(self._state)
 
+    def table(self, *, level: float = 0.95, labels: Mapping[str, str] | None = None) -> PaperTable:
+        """Hazard ratios for a paper: variable, level, n, events, "0.36 (0.20 to 0.64)" and p.
+
+        A factor has a row for each level, the reference included. A spline or polynomial has its
+        quartiles against its median. `labels` renames variables, and levels by the names of their
+        coefficients, as in ``{"arm": "Treatment", "armA": "Placebo"}``. The result is a DataFrame
+        whose `to_html`, `to_latex` and `to_excel` keep labels as text.
+        """
+        return paper_table(self._state, self._sample, level, labels)
+
     def plot_hazard_ratios(
         self,
         *,
@@ -143,8 +161,123 @@ class CoxFit(Displayed):
         level: float = 0.95,
         labels: Mapping[str, str] | None = None,
     ) -> "Axes":
-        """Draw a forest plot and return the axes. `labels` renames coefficients."""
-        return plot_hazard_ratios(self._state, ax, level, labels)
+        """Draw the rows of `table` as a forest plot, with its `labels`, and return the axes."""
+        return plot_hazard_ratios(self._state, self._sample, ax, level, labels)
+
+    def contrast(
+        self, rows: Any, reference: Any, *, marginal: bool = False, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Hazard ratios between rows: ``fit.contrast({"age": 70}, {"age": 50})``.
+
+        The result has the index of `rows`, and the columns estimate (the log hazard ratio), se,
+        hazard_ratio, lower and upper (its interval) and p.
+
+        Parameters
+        ----------
+        rows, reference
+            Tables or dictionaries of covariates. There is one reference, or one for each row.
+            A covariate that only one side gives is the same on both. One that neither gives must
+            cancel, and so may not interact with one that differs.
+        marginal
+            Leave out the predicted effects of any groups that the rows name, as in `predict`.
+        """
+        return contrast(self._predictor, self._sample, rows, reference, marginal, level)
+
+    def pairwise(
+        self,
+        name: str,
+        *,
+        within: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        values: Any = None,
+        adjust: str = "tukey",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The hazard ratio of each level of a factor to each earlier one: ``fit.pairwise("arm")``.
+
+        The columns are level, reference, those of `contrast`, and p_unadjusted. An interacting
+        factor that is not named is averaged over, an interacting number is held at its mean, and
+        a column called note says so.
+
+        Parameters
+        ----------
+        within
+            One or more factors. The pairs are compared at each of their levels.
+        at
+            Values of other covariates, such as ``{"age": [50, 70]}``, used in the same way.
+        values
+            The levels or numbers to compare; by default, all the levels.
+        adjust
+            ``"tukey"``, ``"holm"``, ``"bonferroni"`` or ``"none"``. It applies to p and to the
+            intervals, for the pairs within each setting.
+        """
+        options = {"within": within, "at": at, "values": values}
+        return pairwise(self._predictor, self._sample, name, adjust=adjust, level=level, **options)
+
+    def effect(
+        self,
+        name: str,
+        *,
+        values: Any = None,
+        reference: Any = None,
+        compare: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+    ) -> Effect:
+        """The hazard ratio along one covariate, with its band, as in ``fit.effect("age").plot()``.
+
+        There is a curve for each level of an interacting factor.
+
+        Parameters
+        ----------
+        values
+            Where to evaluate it; by default, across its range in the data, or at its levels.
+        reference
+            The value whose hazard ratio is 1; by default the median, or the first level.
+        compare
+            A factor, such as the treatment. The curves are then its hazard ratios at each value
+            of `name`, and `reference` is one of its levels.
+        at
+            Values of interacting covariates, such as ``{"weight": [60, 90]}``, for a curve each.
+            A number that is not given is held at its mean.
+        """
+        options = {"values": values, "reference": reference, "compare": compare, "at": at}
+        return effect(self._predictor, self._sample, name, level=level, **options)
+
+    def test_terms(self) -> pd.DataFrame:
+        """A Wald test of each fixed term, from the robust variance if there is one: chisq, df, p.
+
+        A term is tested after all the others except the interactions that contain it, so the
+        tests do not depend on reference levels or on centring.
+        """
+        return term_tests(self._state)
+
+    def standardize(
+        self,
+        name: str,
+        newdata: Any = None,
+        *,
+        times: Any = None,
+        values: Any = None,
+        level: float = 0.95,
+    ) -> Standardized:
+        """Survival if everyone had each treatment: ``fit.standardize("arm", times=[365])``.
+
+        The predicted curves are averaged over the sample, and over any random effects. The result
+        has the curves, their differences and the restricted means, all with intervals.
+
+        Parameters
+        ----------
+        name
+            A covariate, or a stratum variable.
+        newdata
+            The people to average over, a row each; by default, those of the fit.
+        times
+            Numbers or durations; by default the event times, or an even spread of up to 500.
+        values
+            The levels or numbers to set; by default, all the levels. The first is the reference.
+        """
+        return standardize(self._predictor, self._sample, name, newdata, times, values, level)
 
     def predict(
         self,
@@ -153,7 +286,9 @@ class CoxFit(Displayed):
         kind: str = "lp",
         marginal: bool = False,
         reference: str = "sample",
-    ) -> pd.Series:
+        se: bool = False,
+        level: float = 0.95,
+    ) -> pd.Series | pd.DataFrame:
         """The linear predictor or the relative risk, on the index of `newdata`.
 
         Parameters
@@ -171,11 +306,21 @@ class CoxFit(Displayed):
         reference
             ``"sample"`` has each covariate at its mean and each indicator at 0, as in R.
             ``"zero"`` has all of them at 0.
+        se
+            Give a table, with the columns se, lower and upper (at this `level`) after the
+            prediction. They allow for errors in the coefficients and in the predicted effects.
         """
-        return predict(self._predictor, newdata, kind, marginal, reference)
+        check_flag("se", se)
+        return predict(self._predictor, newdata, kind, marginal, reference, level if se else None)
 
     def survival(
-        self, newdata: Any = None, *, times: Any = None, marginal: bool = False
+        self,
+        newdata: Any = None,
+        *,
+        times: Any = None,
+        marginal: bool = False,
+        id: str | None = None,
+        given: Any = None,
     ) -> pd.DataFrame:
         """Survival probabilities: a row per time, and a column per row of `newdata`.
 
@@ -190,18 +335,31 @@ class CoxFit(Displayed):
             last estimate is carried forward.
         marginal
             Average over the random effects for known groups too.
+        id
+            A column of `newdata`. The rows that share a label are one person's path, with the
+            start and stop that the formula names, and give one curve. It is NaN after the path.
+        given
+            A time that the person is known to have survived to, or a column of such times. The
+            curve is 1 until then. `times` still count from the origin.
         """
-        return survival(self._predictor, newdata, times, marginal)
+        return survival(self._predictor, Request(newdata, times, marginal, id, given))
 
     def survival_curves(
-        self, newdata: Any = None, *, times: Any = None, marginal: bool = False, level: float = 0.95
+        self,
+        newdata: Any = None,
+        *,
+        times: Any = None,
+        marginal: bool = False,
+        level: float = 0.95,
+        id: str | None = None,
+        given: Any = None,
     ) -> SurvivalCurves:
         """`survival` with standard errors, pointwise intervals and a `plot`.
 
         The intervals allow for the uncertainty in the baseline hazard, the coefficients and the
         predicted random effects, but not in their variances.
         """
-        return survival_curves(self._predictor, newdata, times, marginal, level)
+        return survival_curves(self._predictor, Request(newdata, times, marginal, id, given), level)
 
     def baseline_hazard(self, *, marginal: bool = False, reference: str = "sample") -> pd.DataFrame:
         """A row per event time: time, hazard (the step) and cumulative_hazard, after any stratum.
@@ -239,6 +397,10 @@ class CoxFit(Displayed):
     @cached_property
     def _predictor(self) -> Predictor:
         return Predictor(self._state)
+
+    @cached_property
+    def _sample(self) -> Sample:
+        return describe(self._state.design)
 
     def to_dict(self) -> dict[str, Any]:
         """The results as plain numbers, lists and text, ready for JSON. Infinity becomes None."""

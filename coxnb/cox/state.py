@@ -21,7 +21,7 @@ from ..design.build import Design
 from ..design.outsiders import Outsiders
 from ..design.random import RandomTerm
 from ..engine.covariance.structure import Structure
-from ..engine.integrals.integrator import Integrator
+from ..engine.integrals.integrator import Integrator, Posterior
 from ..engine.laplace.maximum import Estimate
 from ..engine.laplace.objective import MixedModel, Point
 from ..engine.laplace.uncertainty import Uncertainty
@@ -42,6 +42,12 @@ class MixedState:
     fixed: Mapping[str, float]  # the parameters that were not estimated
     outsiders: tuple[Outsiders | None, ...]  # for each term
     inherited: tuple[str, ...]  # the doubts about the fit without random effects
+    posterior: Posterior | None = None  # None where the predicted effects are the modes
+
+    @property
+    def effects(self) -> Floats:
+        """The predicted random effects: their posterior means if the fit has them, or the modes."""
+        return self.posterior.means if self.posterior else self.point.effects
 
     @property
     def point(self) -> Point:

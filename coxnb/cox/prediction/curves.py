@@ -18,6 +18,7 @@ from ...common.display import Displayed, Table
 from ...common.errors import InputError, name_rows
 from ...common.figures import BLUE, PALETTE, axes, plain
 from .predictor import effects_sentence
+from ..summaries.covariates import value_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,8 +47,10 @@ class SurvivalCurves(Displayed):
     _values: dict[str, Floats]  # survival, se, lower and upper, as rows by times
     _used: pd.Series
     _follow_up: Floats  # for each row, the last time in its stratum
-    _start: float | None  # where the curves begin, if `_times` holds every one of their steps
+    _start: float | Floats | None  # where the curves begin, if `_times` holds all of their steps
     _time_name: str
+    _names: list[str] | None = None  # for a figure, if the index will not do
+    _given: object = None  # the time, or the column of times, that the curves are conditional on
 
     @property
     def survival(self) -> pd.DataFrame:
@@ -90,11 +93,15 @@ class SurvivalCurves(Displayed):
             }
         )
 
+    @property
+    def _condition(self) -> str:
+        return "" if self._given is None else f", given survival to {value_text(self._given)}"
+
     def _blocks(self) -> list[str | Table]:
         total, table = len(self._used) * len(self._times), self._long(20).iloc[:, :6]
         table = table.iloc[np.linspace(0, len(table) - 1, min(len(table), 20)).round().astype(int)]
         blocks: list[str | Table] = [
-            f"Predicted survival, with pointwise {100 * self.level:g}% intervals",
+            f"Predicted survival{self._condition}, with pointwise {100 * self.level:g}% intervals",
             Table(table, formats={"row": "g", "time": ".6g"}, index=False),
         ]
         if total > len(table):
@@ -102,10 +109,16 @@ class SurvivalCurves(Displayed):
         if set(self._used.unique()) - {"", "no groups"}:
             blocks.append(f"Random effects: {effects_sentence(self._used)}.")
             blocks.append("The intervals take the variances of the random effects as known.")
-        if (late := self._follow_up < self._times.max()).any() and self._start is None:
+        known = np.where(np.isnan(self._values["survival"]), -np.inf, self._times).max(axis=1)
+        if (late := self._follow_up < known).any() and self._start is None:
             blocks.append(
                 f"Some times are beyond the follow-up for {name_rows(self._used.index[late])}, "
                 "where the last estimate is carried forward."
+            )
+        if (short := (known < self._times.max()) & (self._used != "").to_numpy()).any():
+            blocks.append(
+                f"The path ends before the last time for {name_rows(self._used.index[short])}, "
+                "and has no estimate after its end."
             )
         return blocks
 
@@ -118,10 +131,11 @@ class SurvivalCurves(Displayed):
     ) -> "Axes":
         """Draw the curves as far as the end of follow-up, and return the axes.
 
-        `labels` name the curves; by default the index of the new data does. Marginal curves are
-        dashed. More than seven curves are drawn in one colour, without legend or intervals.
+        `labels` name the curves; by default the index of the new data does, or their covariates
+        if the index is unnamed integers. Marginal curves are dashed.
+        More than seven curves are drawn in one colour, without legend or intervals.
         """
-        names = list(self._used.index if labels is None else labels)
+        names = list(self._default_names() if labels is None else labels)
         if isinstance(labels, str) or len(names) != len(self._used):
             raise InputError(f"labels must be a list of {len(self._used)}, one for each curve.")
         ax, few = axes(ax), len(names) <= len(PALETTE)
@@ -146,18 +160,30 @@ class SurvivalCurves(Displayed):
                 step: Literal["post"] | None = "post" if stepped else None
                 ax.fill_between(time, lower, upper, step=step, color=colour, alpha=0.15, lw=0)
         band = f", with {100 * self.level:g}% interval" * (few and intervals)
-        ax.set(xlabel=plain(self._time_name), ylabel=f"Survival{band}", ylim=(0, 1.02))
+        ax.set(
+            xlabel=plain(self._time_name),
+            ylabel=plain(f"Survival{self._condition}{band}"),
+            ylim=(0, 1.02),
+        )
         if few and ax.get_legend_handles_labels()[0]:
             ax.legend(frameon=False)
         return ax
 
+    def _default_names(self) -> list[object]:
+        index = self._used.index
+        if index.dtype.kind in "iu" and index.name is not None:
+            return [f"{index.name} = {label}" for label in index]
+        return list(self._names or index)
+
     def _path(self, i: int) -> tuple[Floats, Floats]:
         order = np.argsort(self._times)
         order = order[self._times[order] <= self._follow_up[i]]
+        start = np.broadcast_to(-np.inf if self._start is None else self._start, len(self._used))[i]
+        order = order[self._times[order] >= start]
         time = self._times[order]
         values = np.array([self._values[key][i, order] for key in ("survival", "lower", "upper")])
         if self._start is None:
             return time, values
         values = np.column_stack([np.ones(3), values])
-        time = np.concatenate([[self._start], time, self._follow_up[i : i + 1]])
+        time = np.concatenate([[start], time, self._follow_up[i : i + 1]])
         return time, np.column_stack([values, values[:, -1]])

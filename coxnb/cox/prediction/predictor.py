@@ -14,6 +14,7 @@ __all__ = [
 ]
 
 # %% ../../../nbs/api/cox/prediction/predictor.ipynb #0d99c376
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -25,10 +26,12 @@ from scipy import sparse
 from ...common.arrays import Bools, Floats, Ints
 from ...common.errors import InputError, check_choice, name_rows, warn
 from ..state import FitState
+from ..summaries.coefficients import critical_value
 from ...design.build import Design
 from ...design.encoder import NewRows, NewTerm
 from ...engine.covariance.structure import group_design
-from ...engine.inference.marginal import mean_effects
+from ...engine.inference.bands import covariance_root, effect_variances
+from ...engine.inference.marginal import average_survival, mean_effects
 from ...engine.laplace.objective import Point
 from ...engine.laplace.uncertainty import uncertainty
 from ...engine.partial.baseline import Baseline
@@ -84,7 +87,7 @@ class Predictor:
         if weights is None or self.design.start is not None:  # R weights only right-censored data
             weights = np.ones(len(x))
         self.centre = np.where(indicator, 0, weights @ x / weights.sum())
-        self.effects = self.mixed.point.effects if self.mixed else np.zeros(0)
+        self.effects = self.mixed.effects if self.mixed else np.zeros(0)
         self.ridge_centre = np.zeros_like(self.effects)
         if self.mixed:
             layout = self.mixed.model.layout
@@ -179,13 +182,14 @@ class Predictor:
     @cached_property
     def conditional(self) -> tuple[Floats, Baseline]:
         """The predicted effects, and the baseline hazard that goes with them."""
-        eta = self.own.fixed + self.own.z @ self.effects
+        posterior = self.mixed.posterior if self.mixed else None
+        eta = self.own.fixed + (posterior.log_frailty if posterior else self.own.z @ self.effects)
         return self.effects, Baseline(Likelihood(self.sets, eta))
 
     @cached_property
     def marginal(self) -> tuple[Floats, Baseline]:
         """The posterior means of the effects, and the baseline hazard for averaged curves."""
-        if not self.mixed:
+        if not self.mixed or self.mixed.posterior:
             return self.conditional
         model, point = self.mixed.model, self.mixed.point
         effects, likelihood = mean_effects(model, point, self.own.fixed)
@@ -201,6 +205,35 @@ class Predictor:
             point = point.with_hessian(model.exact_method())
             retreat = uncertainty(point).effect_shift
         return point, root @ retreat * model.cox.scale
+
+    @cached_property
+    def follow_up(self) -> tuple[float, Floats]:
+        """The origin of time, and the last time in each stratum."""
+        design, ends = self.design, np.full(len(self.sets.origins), -np.inf)
+        strata = np.zeros(len(design.stop), np.intp) if design.strata is None else design.strata
+        np.maximum.at(ends, strata, design.stop)
+        origin = min(0.0, design.stop.min()) if design.start is None else design.start.min()
+        return float(origin), ends
+
+    def kinds(self, rows: Rows) -> Iterator[tuple[Bools, Floats, Baseline]]:
+        """The conditional rows and then the marginal, with the predictor and baseline for them."""
+        averaged = rows.averaged.any(axis=1)
+        for kind, chosen in (("conditional", ~averaged), ("marginal", averaged)):
+            if chosen.any():
+                effects, baseline = getattr(self, kind)
+                yield chosen, rows.fixed + rows.z @ effects, baseline
+
+    def average(self, a: Floats, sd: Floats) -> Floats:
+        """Survival from log cumulative hazards, averaged over each row's unknown effects."""
+        return average_survival(a, sd)
+
+    def variance(self, x: Floats, z: sparse.csr_array) -> Floats:
+        """The variance of the error in x'coef + z'b, for each row of `x` and `z`."""
+        own = np.zeros(len(x))
+        if self.mixed and z.count_nonzero():
+            point, fall = self.exact
+            x, own = x - z @ fall, effect_variances(point, self.conditional[1], z)
+        return ((x @ covariance_root(self.state.vcov)) ** 2).sum(axis=1) + own
 
 
 def _prior_variance(root: Any, codes: Ints, values: Floats, k: int) -> Floats:
@@ -241,21 +274,43 @@ def effects_sentence(used: pd.Series) -> str:
     return "; ".join(f"{kind} for {name_rows(used.index[used == kind])}" for kind in kinds)
 
 
+def _with_errors(
+    predictor: Predictor, rows: Rows, lp: Floats, reference: str, level: float
+) -> pd.DataFrame:
+    reach, x, z = critical_value(level, predictor.state.df), rows.x, rows.z
+    if reference == "zero":
+        every = sparse.csr_array(np.ones((len(x), 1)))
+        x, z = x + predictor.centre, z + every @ sparse.csr_array(predictor.ridge_centre[None])
+    se = on_index(np.sqrt(predictor.variance(x, z)), rows.positions, rows.index)
+    columns = {"lp": lp, "se": se, "lower": lp - reach * se, "upper": lp + reach * se}
+    return pd.DataFrame(columns, rows.index)
+
+
 def predict(
-    predictor: Predictor, newdata: Any, kind: str, marginal: bool, reference: str
-) -> pd.Series:
-    """The work of `CoxFit.predict`."""
+    predictor: Predictor,
+    newdata: Any,
+    kind: str,
+    marginal: bool,
+    reference: str,
+    level: float | None = None,
+) -> pd.Series | pd.DataFrame:
+    """The work of `CoxFit.predict`. With a `level`, it has standard errors and intervals."""
     check_choice("kind", kind, ("lp", "risk"))
     origin, rows = predictor.origin(reference, predictor.effects), predictor.rows(newdata, marginal)
     values = on_index(rows.fixed + rows.z @ predictor.effects + origin, rows.positions, rows.index)
+    table = None if level is None else _with_errors(predictor, rows, values, reference, level)
     if kind == "risk":
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             values = np.exp(values)
+            if table is not None:
+                table = np.exp(table).assign(se=values * table.se.to_numpy())
         if np.isinf(values).any():
             warn(
                 f"The risk is too large to hold in {name_rows(rows.index[np.isinf(values)])}. "
                 "Use kind='lp', which is its logarithm."
             )
     result = pd.Series(values, rows.index, name=kind)
+    if table is not None:
+        result = table.rename(columns={"lp": kind})
     result.attrs["effects"] = effects_sentence(effects_used(predictor.design, rows))
     return result

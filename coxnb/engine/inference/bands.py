@@ -10,6 +10,7 @@ __all__ = [
     "in_pieces",
     "covariance_root",
     "effect_errors",
+    "effect_variances",
     "curve_variance",
 ]
 
@@ -48,6 +49,11 @@ def covariance_root(vcov: Floats) -> Floats:
 KNOTS, PROBES = 32, 64
 
 
+def _budget(point: Point) -> int:
+    """How many solves to spend: each costs a few passes over the rows."""
+    return int(np.clip(2e7 // point.mode.problem.sets.n, 128, 1000))
+
+
 def _row_directions(z: sparse.csr_array) -> sparse.csr_array:
     """The rows of z, or the effects that they touch, whichever are fewer."""
     touched, rows = np.unique(z.indices), np.flatnonzero(np.diff(z.indptr))
@@ -63,7 +69,7 @@ def effect_errors(
     """
     problem, hessian = point.mode.problem, point.hessian
     q, rows = problem.layout.q, _row_directions(z)
-    most = most or int(np.clip(2e7 // problem.sets.n, 128, 1000))
+    most = most or _budget(point)
     wanted = rows.shape[0] + len(deaths)
     if q <= min(wanted, most):
         return problem.root @ _piecewise(hessian.inverse_root, np.eye(q))
@@ -85,6 +91,23 @@ def effect_errors(
 
 
 # %% ../../../nbs/api/engine/inference/bands.ipynb #bfb23457
+def effect_variances(point: Point, baseline: Baseline, z: sparse.csr_array) -> Floats:
+    """The variance of each z'b, given the fixed effects. Beyond the budget, part is estimated."""
+    z = z.copy()
+    z.eliminate_zeros()
+    counts, total = np.diff(z.indptr), np.zeros(z.shape[0])
+    if len(rows := np.flatnonzero(counts)) <= _budget(point):
+        for some in np.array_split(rows, -(-len(rows) // WIDTH)) if len(rows) else ():
+            directions = point.mode.problem.root.T @ z[some].T.toarray()
+            total[some] = (directions * point.hessian.solve(directions)).sum(axis=0)
+        return total
+    if counts.max() == 1:
+        return z**2 @ point.hessian.spread()[0]
+    columns = effect_errors(point, baseline, z, np.arange(len(baseline.time))[-1:])
+    return sum((((z @ piece) ** 2).sum(axis=1) for piece in in_pieces(columns)), total)
+
+
+# %% ../../../nbs/api/engine/inference/bands.ipynb #95dbacb3
 def curve_variance(
     baseline: Baseline, deaths: Ints, strata: Ints, errors: Iterator[tuple[Floats, Floats]]
 ) -> Floats:

@@ -43,7 +43,10 @@ class Baseline:
         self._bands[1, :-1] = self._share[1:] - 1
 
     def locate(self, strata: Ints, times: Floats) -> Ints:
-        """Strata by times: the last death up to and including each time, or -1 if there is none."""
+        """Strata by times: the last death up to and including each time, or -1 if there is none.
+
+        `times` may also have a row for each of the `strata`.
+        """
         known = np.unique(self.time)
         keys = self.stratum * len(known) + np.searchsorted(known, self.time)
         passed = np.searchsorted(known, times + 1e-13 * np.abs(times), side="right")
@@ -59,5 +62,8 @@ class Baseline:
         """Rows by the given deaths: the weight of each row in that death's `averages`."""
         picks = np.zeros((len(self.time), len(deaths)))
         picks[deaths, np.arange(len(deaths))] = 1
-        back = dtbtrs(self._bands, picks, uplo="L", trans="T", diag="U")[0]
-        return self.likelihood.shares(by_row(self._share, back))
+        return self.likelihood.shares(self.per_step(picks))
+
+    def per_step(self, slopes: Floats) -> Floats:
+        """Turn derivatives by each death's log cumulative hazard into those by its log step."""
+        return by_row(self._share, dtbtrs(self._bands, slopes, uplo="L", trans="T", diag="U")[0])
