@@ -14,6 +14,7 @@ import coxnb
 from coxnb import InputError, coxme, coxph
 from coxnb.engine.inference import bands
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*takes them as counts")
 N = 120
 FIXED = "Surv(start, stop, status) ~ x + y + offset(o) + strata(s)"
 FAMILIES = np.kron(np.eye(10), 0.5 + np.diag([0.5, 0.75, 1.0]))
@@ -189,7 +190,7 @@ def test_a_mixed_fit_is_a_plain_one_with_its_effects_as_an_offset():
     fit, d = model("crossed")[0], table()[1]
     effects = fit.ranef("g").estimate[d.g].to_numpy() + fit.ranef("h").estimate[d.h].to_numpy()
     shifted = d.assign(o=d.o + effects)
-    plain = coxph(FIXED, shifted, weights="w")
+    plain = coxph(FIXED, shifted, weights="w", robust=False)
     for kind in ("martingale", "deviance", "score", "schoenfeld", "scaled_schoenfeld"):
         np.testing.assert_allclose(fit.residuals(kind), plain.residuals(kind), atol=1e-5)
     np.testing.assert_allclose(fit.survival(d), plain.survival(shifted), atol=1e-6)

@@ -80,7 +80,7 @@ class CoxFit(Displayed):
     @property
     def n(self) -> int:
         """The number of rows used."""
-        return len(self._state.design.stop)
+        return len(self._state.design.whole.stop)
 
     @property
     def n_events(self) -> int:
@@ -400,7 +400,7 @@ class CoxFit(Displayed):
 
     @cached_property
     def _sample(self) -> Sample:
-        return describe(self._state.design)
+        return describe(self._state.design.whole)
 
     def to_dict(self) -> dict[str, Any]:
         """The results as plain numbers, lists and text, ready for JSON. Infinity becomes None."""

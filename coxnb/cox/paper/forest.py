@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...common.figures import BLUE, GREY, axes, plain
-from .entries import entry_table
+from .entries import CURVE, REFERENCE, entry_table
 from .table import interaction_notes, shown_ratios
 from ..state import FitState
 from ..summaries.covariates import Sample
@@ -42,7 +42,7 @@ def plot_hazard_ratios(
     for beyond, edge, arrow in ((values[1] < left, left, "<"), (values[2] > right, right, ">")):
         if beyond.any():
             ax.plot(np.full(beyond.sum(), edge), y[beyond], arrow, color=BLUE, clip_on=False)
-    if len(references := np.flatnonzero(rows.text == "1 (reference)")):
+    if len(references := np.flatnonzero(rows.text == REFERENCE)):
         ax.plot(np.ones(len(references)), references, "s", color=GREY, markerfacecolor="white")
     ax.axvline(1, color=GREY, linestyle=":", zorder=0)
     ax.set(xscale="log", xlim=(left, right), ylim=(len(rows) - 0.4, -0.6))
@@ -51,7 +51,7 @@ def plot_hazard_ratios(
     ax.set_yticks(np.arange(len(rows)), [plain(label) for label in rows.label])
     ax.set_xlabel(plain("\n".join([f"Hazard ratio, with {100 * level:g}% interval", *notes])))
     for row, (text, p) in enumerate(zip(shown_ratios(rows), rows.p, strict=True)):
-        if text == "a curve" and np.isfinite(p):
+        if text == CURVE and np.isfinite(p):
             text += f", p = {p_text(p)}".replace("= <", "< ")
         ax.text(1.03, row, text, va="center", transform=ax.get_yaxis_transform())
     return ax

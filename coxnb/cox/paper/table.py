@@ -14,7 +14,7 @@ import pandas as pd
 
 from ...common.display import Table, html_text
 from ...common.errors import InputError
-from .entries import entry_table, readable
+from .entries import CURVE, entry_table, readable
 from ..state import FitState
 from ..summaries.covariates import Sample, value_text
 from ..summaries.ratios import p_text, ratio_text
@@ -144,14 +144,14 @@ def interaction_notes(state: FitState) -> Iterator[str]:
 
 def _notes(state: FitState, rows: pd.DataFrame) -> Iterator[str]:
     design = state.design
-    yield from interaction_notes(state)
-    if any(len(term) > 1 for term in design.encoder.fixed.terms):
+    if contained := list(interaction_notes(state)):
+        yield from contained
         yield "A row with \u00d7 multiplies the hazard ratios of its parts."
-    if (rows.text == "a curve").any():
+    if (rows.text == CURVE).any():
         yield "The p-value of a curve is for all its coefficients together."
     if any(node.calls("tt") for term in design.encoder.fixed.terms for node in term):
         yield "A row with tt() is per unit of that function. The others are for where it is 0."
-    if design.start is not None:
+    if design.whole.start is not None:
         yield "n counts start-stop rows."
     if design.weights is not None:
         yield "The counts are not weighted."

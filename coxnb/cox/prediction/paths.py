@@ -48,8 +48,8 @@ class Paths:
 def _stretches(predictor: Predictor, reader: Reader, curve: Ints) -> tuple[Floats, Floats, Ints]:
     """The start and stop of each row, and the order that puts each path's rows in sequence."""
     first, last, _ = response_parts(predictor.design.encoder.formula.response)
-    stop = reader.numbers(last)
-    start = reader.start(first) if first else stop
+    stop = reader.time(last)
+    start = reader.time(first) if first else stop
     if not (complete := reader.finish()).all():
         raise InputError(
             f"A path needs its times, which are missing in "
@@ -100,6 +100,7 @@ def read_paths(
 ) -> Paths:
     """The rows that share an `id` make one curve. Without an `id`, each row is a curve."""
     design = predictor.design
+    design.refuse_tt("Prediction")
     if newdata is None:
         raise InputError("id and given need newdata. To use the data of the fit, pass them again.")
     reader = Reader(newdata, design.encoder.memory)

@@ -97,6 +97,7 @@ class Predictor:
 
     def rows(self, newdata: Any = None, marginal: bool = False) -> Rows:
         """New rows, or the fit's own. `marginal` treats every group as new."""
+        self.design.refuse_tt("Prediction")
         check_flag("marginal", marginal)
         design = self.design
         new = _own_rows(design) if newdata is None else design.encode(newdata)

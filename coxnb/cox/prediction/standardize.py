@@ -15,7 +15,7 @@ import pandas as pd
 from ...common.arrays import Floats, Ints
 from ...common.columns import as_frame
 from ...common.display import Displayed, Table
-from ...common.errors import InputError, warn
+from ...common.errors import InputError, check_level, warn
 from ...common.figures import BLUE, PALETTE, axes, plain
 from ...common.memory import require_memory
 from .averages import average, variance
@@ -209,7 +209,8 @@ def standardize(
 ) -> Standardized:
     """The work of `CoxFit.standardize`."""
     design, (origin, ends) = predictor.design, predictor.follow_up
-    critical_value(level)
+    design.refuse_tt("standardize")
+    check_level(level)
     target = sample.axis(sample.find(design.encoder, name), values)
     frame, weights, members = _population(predictor, newdata, {target.name: target.values[0]})
     size = max(len(frame), len(design.stop))

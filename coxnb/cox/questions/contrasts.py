@@ -139,6 +139,7 @@ def contrast(
     predictor: Predictor, sample: Sample, rows: Any, reference: Any, marginal: bool, level: float
 ) -> pd.DataFrame:
     """The work of `CoxFit.contrast`."""
+    predictor.design.refuse_tt("contrast")
     check_level(level)
     encoder, rows, reference = predictor.design.encoder, _side(rows), _side(reference)
     names = list(dict.fromkeys([*sample.covariates, *group_columns(encoder)]))

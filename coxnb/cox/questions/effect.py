@@ -120,6 +120,7 @@ def effect(
     level: float,
 ) -> Effect:
     """The work of `CoxFit.effect`."""
+    predictor.design.refuse_tt("effect")
     check_level(level)
     encoder = predictor.design.encoder
     name = sample.find(encoder, name)

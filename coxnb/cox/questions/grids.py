@@ -60,7 +60,7 @@ def combinations(axes: list[Axis], each: int = 1) -> pd.DataFrame:
 
 def beside(labels: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
     """One table of both. A covariate that has the name of a result gets '_' after it."""
-    return labels.join(results, lsuffix="_")
+    return labels.rename(columns=lambda name: name + "_" * (name in results)).join(results)
 
 
 # %% ../../../nbs/api/cox/questions/grids.ipynb #3795863c

@@ -55,6 +55,7 @@ def pairwise(
 ) -> pd.DataFrame:
     """The work of `CoxFit.pairwise`."""
     check_choice("adjust", adjust, ("tukey", "holm", "bonferroni", "none"))
+    predictor.design.refuse_tt("pairwise")
     check_level(level)
     name, df = sample.find(predictor.design.encoder, name), predictor.state.df
     partners(predictor, sample, name)

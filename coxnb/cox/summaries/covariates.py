@@ -28,10 +28,11 @@ import pandas as pd
 
 from ...common.arrays import Floats, Ints
 from ...common.errors import InputError, listing, suggest
-from ...design.build import Design
+from ...design.aliases import within_circles
+from ...design.build import Design, design_timeline
 from ...design.encoder import Encoder, Reader
 from ...design.matrix import Coding
-from ...engine.algebra.sums import by_row, sum_by_code
+from ...engine.algebra.sums import by_row
 from ...formula.expressions import Scope
 from ...formula.factors import factorize, label_text, match, recode
 from ...formula.syntax import Node
@@ -108,7 +109,7 @@ def left_out(encoder: Encoder, rows: pd.DataFrame) -> Floats:
     """The columns that the fit left out of its interactions, on these rows."""
     fixed = encoder.fixed
     lost = {label: ~kept for label, kept in fixed.kept.items() if not kept.all()}
-    if not lost:
+    if not lost or encoder.formula.timed:
         return np.zeros((len(rows), 0))
     ends = np.cumsum([mask.sum() for mask in lost.values()])
     places = [list(fixed.columns).index(label) for label in lost]
@@ -128,9 +129,7 @@ def _aliases(design: Design) -> Floats:
     lost = left_out(design.encoder, design.data)
     if not lost.size:
         return np.zeros((len(design.names), 0))
-    strata = np.zeros(len(lost), dtype=np.intp) if design.strata is None else design.strata
-    both, sizes = np.hstack([design.x, lost]), np.bincount(strata)
-    both -= by_row(1 / sizes, sum_by_code(strata, len(sizes), both))[strata]
+    both = within_circles(np.hstack([design.x, lost]), design_timeline(design).circles())
     x, lost = np.hsplit(both, [len(design.names)])
     scale = np.maximum(np.abs(x).max(axis=0), 1e-300)
     return by_row(1 / scale, np.linalg.lstsq(x / scale, lost)[0])

@@ -40,7 +40,7 @@ def glance(state: FitState) -> pd.DataFrame:
     row = {
         "model": "coxme" if state.random else "coxph",
         "formula": state.design.formula,
-        "n": len(state.design.stop),
+        "n": len(state.design.whole.stop),
         "n_events": state.n_events,
         "n_dropped": len(state.design.dropped),
         "loglik": loglik,
