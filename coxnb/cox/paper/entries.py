@@ -9,9 +9,8 @@ __all__ = ["WRAPPERS", "REFERENCE", "CURVE", "readable", "Entry", "entry_table"]
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import reduce
 from itertools import product
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -77,7 +76,9 @@ def _plain_entries(state: FitState, sample: Sample, j: int) -> Iterator[Entry]:
     coding = state.design.encoder.fixed
     term, label = coding.terms[j], term_label(coding.terms[j])
     parts = [_comparisons(coding, *each) for each in zip(term, coding.skips[j], strict=True)]
-    matrix = reduce(np.kron, [weights for _, weights in reversed(parts)])
+    matrix: Any = np.ones((1, 1))
+    for _, own in parts:
+        matrix = np.kron(own, matrix)
     kept = coding.kept.get(label, np.ones(matrix.shape[1], dtype=bool))
     cells = [cell[::-1] for cell in product(*(levels for levels, _ in reversed(parts)))]
 
@@ -163,7 +164,9 @@ def _entries(state: FitState, sample: Sample) -> Iterator[Entry]:
             yield _joint_entry(state, sample, [term], " \u00d7 ".join(names))
         elif name not in done:
             done.add(name)
-            alike = [t for t in encoder.fixed.terms if len(t) == 1 and curves.get(t[0]) == name]
+            alike: list[Term] = [
+                t for t in encoder.fixed.terms if len(t) == 1 and curves.get(t[0]) == name
+            ]
             yield from _curve_entries(state, sample, alike, name)
 
 

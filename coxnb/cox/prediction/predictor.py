@@ -218,7 +218,7 @@ class Predictor:
 
     def kinds(self, rows: Rows) -> Iterator[tuple[Bools, Floats, Baseline]]:
         """The conditional rows and then the marginal, with the predictor and baseline for them."""
-        averaged = rows.averaged.any(axis=1)
+        averaged = np.asarray(rows.averaged.any(axis=1))
         for kind, chosen in (("conditional", ~averaged), ("marginal", averaged)):
             if chosen.any():
                 effects, baseline = getattr(self, kind)
