@@ -117,6 +117,7 @@ def _with_every_entry(matrix: Floats) -> sparse.csr_array:
     rows, width = matrix.shape
     columns, starts = np.arange(width, dtype=np.int32), np.arange(rows + 1, dtype=np.int32) * width
     result = sparse.csr_array((matrix.flatten(), np.tile(columns, rows), starts), matrix.shape)
+    result.eliminate_zeros()
     result.has_canonical_format = True
     return result
 
@@ -133,7 +134,7 @@ def _as_sparse(matrix: Any, what: str) -> sparse.csr_array:
             raise TypeError("it is complex")
         if not sparse.issparse(matrix):
             matrix = np.asarray(matrix, dtype=float)
-            if matrix.ndim == 2 and 0 < matrix.size < 2**31 and matrix.all():
+            if matrix.ndim == 2 and matrix.size / 2 < np.count_nonzero(matrix) < 2**30:
                 return _with_every_entry(matrix)
         result = sparse.csr_array(matrix, dtype=float, copy=True)
     except (TypeError, ValueError) as error:

@@ -11,11 +11,12 @@ __all__ = [
     "BALLOTS",
     "REMEDY",
     "EliminationPlan",
+    "Entries",
     "SparseCholesky",
 ]
 
 # %% ../../../nbs/api/engine/algebra/rounds.ipynb #23e321b8
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -132,6 +133,29 @@ class EliminationPlan:
 
 
 # %% ../../../nbs/api/engine/algebra/rounds.ipynb #b8bee5cc
+class Entries:
+    """A symmetric matrix, to be read only where another has entries."""
+
+    def __call__(self, i: Ints, j: Ints) -> Floats:
+        raise NotImplementedError
+
+    def products(self, lower: Matrix, span: slice) -> Floats:
+        """The column sums of a lower triangle times this matrix's block, entry by entry."""
+        entries = sparse.coo_array(lower)
+        values = entries.data * self(entries.row + span.start, entries.col + span.start)
+        return np.bincount(entries.col, values, lower.shape[0])
+
+
+@dataclass(frozen=True, eq=False)
+class _OnPattern(Entries):
+    plan: EliminationPlan
+    flat: Floats
+
+    def __call__(self, i: Ints, j: Ints) -> Floats:
+        return self.flat[self.plan.places(i, j)]
+
+
+# %% ../../../nbs/api/engine/algebra/rounds.ipynb #714650f7
 class SparseCholesky:
     """T, with T T' the inverse of a matrix. Its rows and columns are in the matrix's own order."""
 
@@ -178,8 +202,8 @@ class SparseCholesky:
         for first in range(0, len(core), width):
             yield core[first : first + width], pivot[:, first : first + width].T @ v
 
-    def inverse(self, variances: Floats) -> Callable[[Ints, Ints], Floats]:
-        """A function for the entries of T diag(variances) T', where the matrix has entries."""
+    def inverse(self, variances: Floats) -> Entries:
+        """The entries of T diag(variances) T', where the matrix has entries."""
         plan, flat, variances = self.plan, self._flat, variances[self.plan.order]
         found, own = np.empty_like(flat), variances[plan.size - len(plan.core.labels) :]
         blocks = zip(self._core, plan.core.members, strict=True)
@@ -193,4 +217,4 @@ class SparseCholesky:
             found[step.links] = -across
             passed_on = np.bincount(step.owner, links * across, len(diagonal))
             found[step.span] = variances[step.span] / diagonal + passed_on
-        return lambda i, j: found[plan.places(i, j)]
+        return _OnPattern(plan, found)

@@ -37,7 +37,7 @@ from ..algebra.krylov import LowRank, conjugate_gradients, lanczos, log_forms
 from ..algebra.sums import by_row, sum_by_code
 from .coupling import CouplingPattern, RiskSetCoupling
 from .elimination import SMALL, factor_sparse_part
-from .precision import PrecisionFactor, dense_middle
+from .precision import PrecisionFactor, loaded_middle
 
 
 # %% ../../../nbs/api/engine/laplace/hessian.ipynb #e2f797c7
@@ -97,10 +97,10 @@ class PrecisionHessian(Hessian):
     """H as a dense matrix, for an implicit root."""
 
     def __init__(self, coupling: RiskSetCoupling, root: Matrix, gram: Matrix) -> None:
-        information, entries = coupling.matrix(), sparse.coo_array(gram)
-        np.negative(information, out=information)
-        information[entries.coords] += entries.data
-        self.factor = PrecisionFactor(root, dense_middle(root, information))
+        j = root.loadings
+        middle, entries = coupling.lower_triangle(j, -1.0), sparse.coo_array(j.T @ gram @ j)
+        middle[entries.coords] += entries.data
+        self.factor = PrecisionFactor(root, loaded_middle(root, middle))
         self.logdet, self.error = self.factor.logdet, 0.0
 
     def solve(self, v: Floats) -> Floats:
