@@ -18,6 +18,7 @@ from coxnb.common.errors import (
     suggest,
 )
 from ..design.build import Design
+from ..design.covariances import Covariance
 from ..design.outsiders import Outsiders
 from ..design.random import RandomTerm
 from ..engine.covariance.structure import Structure
@@ -43,6 +44,7 @@ class MixedState:
     outsiders: tuple[Outsiders | None, ...]  # for each term
     inherited: tuple[str, ...]  # the doubts about the fit without random effects
     posterior: Posterior | None = None  # None where the predicted effects are the modes
+    covariances: tuple[Covariance | None, ...] = ()  # for each term, as the user described it
 
     @property
     def effects(self) -> Floats:
@@ -108,6 +110,11 @@ class FitState:
         return self.random
 
     @property
+    def theta(self) -> pd.Series | None:
+        """The parameters of the random effects, if there are any."""
+        return self.random.theta if self.random else None
+
+    @property
     def n_events(self) -> int:
         """The number of events."""
         return int(np.count_nonzero(self.design.status))
@@ -130,4 +137,4 @@ class FitState:
         """Each random term as it was written, its structure, and its place among the effects."""
         if self.random:
             layout = self.random.model.layout
-            yield from zip(self.design.random, layout.terms, layout.spans, strict=True)
+            yield from zip(self.design.random, layout.terms, layout.level_spans, strict=True)

@@ -160,8 +160,10 @@ def _notes(state: FitState, rows: pd.DataFrame) -> Iterator[str]:
     if state.robust:
         clusters = f", for clusters of {design.cluster_name}" * (design.cluster_name is not None)
         yield f"The intervals are robust{clusters}."
-    if state.random:
-        values = ", ".join(f"{key} {value:.3g}" for key, value in state.random.theta.items())
+    elif design.cluster_name is not None:
+        yield f"The ratios are within clusters of {design.cluster_name}, which share a frailty."
+    if state.theta is not None:
+        values = ", ".join(f"{key} {value:.3g}" for key, value in state.theta.items())
         yield f"The ratios are for given random effects, whose variance parameters are: {values}."
     yield from (f"Warning: {doubt}" for doubt in state.doubts)
 

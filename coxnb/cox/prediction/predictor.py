@@ -29,6 +29,8 @@ from ..state import FitState
 from ..summaries.coefficients import critical_value
 from ...design.build import Design
 from ...design.encoder import NewRows, NewTerm
+from ...engine.algebra.blocks import dense
+from ...engine.algebra.roots import row_squares
 from ...engine.covariance.structure import group_design
 from ...engine.inference.bands import covariance_root, effect_variances
 from ...engine.inference.marginal import average_survival, mean_effects
@@ -89,6 +91,7 @@ class Predictor:
         self.centre = np.where(indicator, 0, weights @ x / weights.sum())
         self.effects = self.mixed.effects if self.mixed else np.zeros(0)
         self.ridge_centre = np.zeros_like(self.effects)
+        self.spans = list(self.mixed.model.layout.spans) if self.mixed else []
         if self.mixed:
             layout = self.mixed.model.layout
             for term, span in zip(self.design.random, layout.spans, strict=True):
@@ -122,20 +125,19 @@ class Predictor:
     ) -> tuple[sparse.csr_array, Bools, Floats, Bools]:
         averaged, variance = np.zeros((len(kept), len(terms)), dtype=bool), np.zeros(len(kept))
         related = np.zeros(len(kept), dtype=bool)
-        if not self.mixed:
+        if not terms:
             return sparse.csr_array((len(kept), 0)), averaged, variance, related
-        root, blocks = self.mixed.point.mode.problem.root, {}
-        parts = zip(self.design.random, terms, self.mixed.model.layout.spans, strict=True)
+        parts, blocks = zip(self.design.random, terms, self.spans, strict=True), {}
         for j, (term, new, span) in enumerate(parts):
             codes, k = new.codes[kept], len(term.variables)
             values = np.ones((len(kept), 1)) if new.values is None else new.values[kept]
-            borrowed = None
+            borrowed, width = None, span.stop - span.start  # a pedigree's ancestors add to it
             if term.ridge:
                 values = values - self.ridge_centre[span]
             else:
                 unknown = averaged[:, j] = (codes < 0) | marginal
                 if unknown.any():
-                    prior = _prior_variance(root[span], codes, values, k)
+                    prior = _prior_variance(self.priors[j], codes, values)
                     if found := self._relatives(j, new, kept, marginal):
                         at, weights, left = found
                         prior[at] = values[at, 0] ** 2 * left
@@ -144,11 +146,28 @@ class Predictor:
                         related |= np.diff(borrowed.indptr) > 0
                     variance += unknown * prior
                     values = values * ~unknown[:, None]
-            blocks[span.start] = group_design(np.maximum(codes, 0), len(term.levels), values)
+            blocks[span.start] = group_design(np.maximum(codes, 0), width // k, values)
             if borrowed is not None:
                 blocks[span.start] += borrowed
         z = sparse.hstack([blocks[first] for first in sorted(blocks)], "csr")
         return z, averaged, variance, related
+
+    @cached_property
+    def priors(self) -> list[Floats]:
+        """For each term, the variance of each level; or the covariance of one level's effects."""
+        found, layout = [], self.state.mixed.model.layout
+        parts = zip(
+            self.design.random,
+            layout.terms,
+            layout.split(self.state.mixed.point.theta),
+            strict=True,
+        )
+        for term, structure, theta in parts:
+            root, k = structure.factor(theta), 1 if term.ridge else len(term.variables)
+            found.append(
+                dense(root[:k] @ root[:k].T) if k > 1 else row_squares(root)[: len(term.levels)]
+            )
+        return found
 
     def _relatives(
         self, j: int, new: NewTerm, kept: Ints, marginal: bool
@@ -237,12 +256,11 @@ class Predictor:
         return ((x @ covariance_root(self.state.vcov)) ** 2).sum(axis=1) + own
 
 
-def _prior_variance(root: Any, codes: Ints, values: Floats, k: int) -> Floats:
+def _prior_variance(prior: Floats, codes: Ints, values: Floats) -> Floats:
     """z' Sigma z for each row. A label that a known matrix lacks gets its mean diagonal."""
-    if k > 1:
-        return ((values @ (root[:k] @ root[:k].T)) * values).sum(axis=1).clip(0)
-    diagonal = (root**2).sum(axis=1)
-    return values[:, 0] ** 2 * np.append(diagonal, diagonal.mean())[codes]
+    if prior.ndim > 1:
+        return ((values @ prior) * values).sum(axis=1).clip(0)
+    return values[:, 0] ** 2 * np.append(prior, prior.mean())[codes]
 
 
 # %% ../../../nbs/api/cox/prediction/predictor.ipynb #326eccf1

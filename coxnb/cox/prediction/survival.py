@@ -132,11 +132,8 @@ def baseline_hazard(predictor: Predictor, marginal: bool, reference: str) -> pd.
     levels = predictor.design.strata_levels
     effects, baseline = predictor.marginal if marginal else predictor.conditional
     origin = predictor.origin(reference, effects)
-    point = predictor.sets.death_point
-    first = np.flatnonzero(np.append(True, point[1:] > point[:-1]))
-    steps = np.logaddexp.reduceat(baseline.log_step, first) - origin
-    totals = baseline.log_total[np.append(first[1:], len(point)) - 1] - origin
-    strata = baseline.stratum[first]
+    strata, times, steps, totals = baseline.by_time()
+    steps, totals = steps - origin, totals - origin
     last = np.flatnonzero(np.append(strata[1:] != strata[:-1], True))
     if abs(totals[worst := last[np.abs(totals[last]).argmax()]]) > LARGEST_LOG:
         raise InputError(
@@ -144,8 +141,8 @@ def baseline_hazard(predictor: Predictor, marginal: bool, reference: str) -> pd.
             + _why_extreme(predictor, strata[worst], abs(totals[worst] + origin) <= LARGEST_LOG)
         )
     table = pd.DataFrame(
-        {"time": baseline.time[first], "hazard": np.exp(steps), "cumulative_hazard": np.exp(totals)}
+        {"time": times, "hazard": np.exp(steps), "cumulative_hazard": np.exp(totals)}
     )
     if levels is not None:
-        table.insert(0, "stratum", levels[baseline.stratum[first]])
+        table.insert(0, "stratum", levels[strata])
     return table

@@ -15,6 +15,7 @@ from ...common.errors import InputError, check_level, listing, suggest
 from ...common.figures import BLUE, GREY, ORANGE, axes, plain
 from ..state import FitState
 from .effects import ranef
+from ...engine.algebra.roots import row_squares
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +33,7 @@ def _intercept_variances(state: FitState) -> dict[str, float]:
         own, keys = theta[list(structure.keys)].to_numpy(), structure.keys[: structure.variances]
         for j, key in enumerate(keys):
             root = structure.factor(structure.alone(j, own))
-            found[key] = float(own[j] * (root**2).sum() / len(term.levels))
+            found[key] = float(own[j] * row_squares(root)[: len(term.levels)].mean())
         found[term.keys[0]] = sum(found[key] for key in keys)
     return found
 

@@ -53,6 +53,13 @@ class Baseline:
         last = np.searchsorted(keys, strata[:, None] * len(known) + passed) - 1
         return np.where(self.stratum[last] == strata[:, None], last, -1)
 
+    def by_time(self) -> tuple[Ints, Floats, Floats, Floats]:
+        """With tied deaths taken together: the stratum, the time, the log step and log total."""
+        changes = (np.diff(self.time) != 0) | (np.diff(self.stratum) != 0)
+        first, last = np.flatnonzero(np.append(True, changes)), np.append(changes, True)
+        steps = np.logaddexp.reduceat(self.log_step, first)
+        return self.stratum[first], self.time[first], steps, self.log_total[last]
+
     def averages(self, v: Floats) -> Floats:
         """Deaths by columns: how far the log hazard falls when `v` is added to the predictor."""
         means = by_row(self._share, self.likelihood.means(v))
