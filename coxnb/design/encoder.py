@@ -64,8 +64,6 @@ class Reader:
         """When each row starts, or stops. One number serves for all."""
         return self.require(node, self._each_row(self.scope.numbers(node))).values
 
-    start = time
-
     def _each_row(self, value: Numbers) -> Numbers:
         if not value.constant or len(value.values) != 1 or np.isinf(value.values[0]):
             return value

@@ -5,6 +5,7 @@
 # %% auto #0
 __all__ = [
     "Value",
+    "WITH_PANDAS",
     "MAX_CODES",
     "Numbers",
     "as_factor",
@@ -25,7 +26,9 @@ import pandas as pd
 
 from ..common.arrays import Bools, Floats, Ints
 from ..common.columns import read_numbers, to_floats
-from ..common.errors import InputError, listing, name_rows
+from ..common.errors import InputError, listing, name_rows, warn
+from ..files.calendar import spell
+from ..files.dates import explain_text_dates
 from ..files.numbers import shared_unit
 from .factors import Factor, factorize
 from .syntax import name_node
@@ -86,7 +89,16 @@ def column_kind(column: pd.Series) -> str:
 
 # %% ../../nbs/api/formula/values.ipynb #3a50e18e
 _DAY = pd.Timedelta(days=1)
-_DATE = re.compile(r"\s*(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})\b")
+WITH_PANDAS = "Or give pd.to_datetime the order, as in format='%d/%m/%Y'."
+
+
+def _needs_duration(name: object) -> str:
+    written = name_node(str(name))
+    return (
+        f"Column {name!r} holds dates, and a model needs a duration. Subtract the date of entry, "
+        f"as in Surv({written} - entry, status) or data['days'] = (data[{name!r}] - "
+        f"data['entry']).dt.days. For calendar time as a covariate, write as.numeric({written})."
+    )
 
 
 def column_numbers(column: pd.Series) -> Floats:
@@ -94,14 +106,10 @@ def column_numbers(column: pd.Series) -> Floats:
     kind = column_kind(column)
     if kind == "duration":
         return to_floats(pd.to_timedelta(column) / _DAY, column.name)
-    written = kind == "text" and all(_DATE.match(str(v)) for v in column.dropna().iloc[:20])
-    if kind == "date" or (written and column.count()):
-        name = column.name
-        raise InputError(
-            f"Column {name!r} holds dates, and a model needs a duration. Subtract the date of "
-            f"entry, as in data['days'] = (data[{name!r}] - data['entry']).dt.days"
-            f"{', after converting both with pd.to_datetime' if written else ''}."
-        )
+    if kind == "text" and (why := explain_text_dates(column)):
+        raise InputError(f"{why} {WITH_PANDAS}" if "read_table" in why else why)
+    if kind == "date":
+        raise InputError(_needs_duration(column.name))
     return to_floats(column)
 
 
@@ -113,7 +121,7 @@ def days_since_1970(column: pd.Series) -> Floats:
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(
             f"{column.name!r} cannot be read as dates ({error}). Write a date as '2020-01-31', "
-            "and convert a column with pd.to_datetime."
+            "and read a column with coxnb.read_table."
         ) from None
 
 
@@ -151,8 +159,12 @@ def _check_measurements(sample: pd.Index, name: str) -> None:
     if len(sample) <= MAX_CODES:
         return
     texts = [str(label) for label in sample]
-    if all(map(_DATE.match, texts)):
-        held, remedy = "dates", "Convert it with pd.to_datetime and subtract another date"
+    if all(spell(text.strip()).days and not text.strip().isdigit() for text in texts):
+        held = "dates"
+        remedy = (
+            "Read the file with coxnb.read_table (dates='dmy' or dates='mdy' gives the order) and "
+            "subtract another date"
+        )
     elif unit := shared_unit(texts):
         held, remedy = f"numbers with {unit!r}", "Remove that from the entries"
     else:
@@ -191,4 +203,10 @@ def check_text(factor: Factor, name: str, index: pd.Index) -> None:
         raise InputError(
             f"Column {name!r} holds numbers stored as text ({listing(labels, most=3)}). Write "
             f"as.numeric({written}) for a number, or factor({written}) for categories."
+        )
+    if len(labels) > MAX_CODES:
+        warn(
+            f"Column {name!r} holds digits stored as text ({listing(labels, most=3)}), and is used "
+            f"as a factor with {len(labels):,} levels. Write as.numeric({written}) for a number, "
+            f"or factor({written}) to agree."
         )

@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..common.arrays import Bools, Floats, Ints
 from ..common.errors import InputError
-from ..design.build import _check_weights, _complete_rows, _named
+from ..design.build import check_weights, complete_rows, named_column
 from ..design.encoder import Reader, strata_variables
 from ..design.random import group_name
 from ..design.response import check_times, response_parts
@@ -76,26 +76,26 @@ def _groups(factors: dict[Node, Factor], nodes: list[Node], rows: Ints) -> Group
 # %% ../../nbs/api/kaplan/sample.ipynb #056c41ff
 def read_sample(formula: str, data: object, weights: str | None) -> Sample:
     """Check and read the data. A row with a missing value is dropped and counted."""
-    reader, weight_node = Reader(data), _named("weights", weights)
+    reader, weight_node = Reader(data), named_column("weights", weights)
     frame = reader.scope.frame
     parts = read_formula(formula, frame.columns.tolist(), [weights] if weights else [])
-    if parts.random or parts.offsets or parts.cluster:
+    if parts.random or parts.offsets or parts.cluster or parts.timed:
         raise InputError(
             "kaplan_meier takes only groups and strata() after the ~. For random effects use "
-            "coxme, and for offset() or cluster() use coxph."
+            "coxme, and for offset(), cluster() or tt() use coxph."
         )
     if not len(frame):
         raise InputError("The data have no rows. Check the filter or the file that made them.")
     first, last, event = response_parts(parts.response)
-    start = reader.start(first) if first else None
-    stop, died = reader.numbers(last), reader.status(event)
+    start = reader.time(first) if first else None
+    stop, died = reader.time(last), reader.status(event)
     case = reader.numbers(weight_node) if weight_node else None
     strata = list(strata_variables(parts))
     named = dict.fromkeys(node for term in parts.fixed for node in term)
     arms = [node for node in named if not node.calls("strata") and node not in strata]
     factors = {node: reader.factor(node) for node in arms + strata}
 
-    rows = _complete_rows(reader)
+    rows = complete_rows(reader)
     index = frame.index.take(rows) if len(rows) < len(frame) else frame.index
     start, stop = check_times(
         None if start is None else start[rows], stop[rows], parts.response, index
@@ -107,7 +107,7 @@ def read_sample(formula: str, data: object, weights: str | None) -> Sample:
         start=start,
         stop=stop,
         died=died[rows],
-        weights=None if case is None else _check_weights(case[rows], weight_node, index),
+        weights=None if case is None else check_weights(case[rows], weight_node, index),
         weights_name=weights,
         curves=curves,
         arms=_groups(factors, arms, rows) if strata else curves,
