@@ -34,7 +34,7 @@ from ..formula.syntax import Node, arguments
 from ..formula.values import Numbers, Value
 
 # %% ../../nbs/api/design/timed.ipynb #85e160fb
-NUMBERS_PER_PIECE, NUMBERS_PER_CELL = 40, 8
+NUMBERS_PER_PIECE, NUMBERS_PER_CELL = 48, 8
 
 
 @dataclass(frozen=True, eq=False)
