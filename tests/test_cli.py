@@ -1,14 +1,19 @@
 import io
 import json
 import os
+import re
+import shlex
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 import coxnb
 from coxnb.cli import main
 
+FAULTS = Path(__file__).parent / "faults"
+DATED = "Surv(exit - entry, status) ~ arm + bmi"
 PLAIN = "Surv(time, status) ~ rx"
 MIXED = "Surv(time, status) ~ rx + (1|litter)"
 
@@ -57,10 +62,52 @@ def test_options_reach_the_model(fit, rats):
         assert fit("rats", MIXED, "--vfixed", setting)["theta"] == {"litter": pytest.approx(0.25)}
 
 
-def test_integration(fit, rats):
-    result = fit("rats", MIXED, "--integration", "quadrature")
-    assert result["integration"] == "quadrature"
-    assert result["theta"] == coxnb.coxme(MIXED, rats, integration="quadrature").theta.to_dict()
+@pytest.mark.parametrize("method", ["quadrature", "ep"])
+def test_integration(method, fit, rats):
+    result = fit("rats", MIXED, "--integration", method)
+    assert result["integration"] == method
+    assert result["theta"] == coxnb.coxme(MIXED, rats, integration=method).theta.to_dict()
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        (["--robust"], {"robust": True}),
+        (["--no-robust", "--weights=litter"], {"robust": False, "weights": "litter"}),
+        (["--jackknife", "--cluster=litter"], {"robust": "jackknife", "cluster": "litter"}),
+    ],
+)
+def test_kinds_of_standard_error(flags, options, fit, rats):
+    assert fit("rats", PLAIN, *flags)["se"] == coxnb.coxph(PLAIN, rats, **options).se.to_dict()
+
+
+def test_a_models_advice_is_given_as_flags(run, fit):
+    formula = "Surv(tstart, tstop, status) ~ treat"
+    status, _, [line] = run("fit", "cgd", formula, "--robust")
+    assert status == 1 and "--cluster 'id'" in line
+    assert fit("cgd", formula, "--robust", "--cluster", "id")["robust"]
+    assert "--jackknife" in run("fit", "cgd", formula, "--cluster", "center")[2][0]
+
+
+def test_a_frailty_term(run, fit, rats):
+    formula = f"{PLAIN} + frailty(litter)"
+    assert run("fit", "rats", formula) == (0, f"{coxnb.coxph(formula, rats)}\n", [])
+    assert fit("rats", formula)["model"] == "shared_frailty"
+
+
+def test_rows_are_lines_of_the_file(run):
+    assert "'bmi' is infinite in line 2." in run("fit", FAULTS / "row0.csv", DATED)[2][0]
+    for name in ("date_one_impossible.csv", "date_one_word.csv", "date_one_text.xlsx"):
+        status, _, lines = run("fit", FAULTS / name, DATED)
+        assert status == 1 and all(re.search(r"(line|row) 7\b", line) for line in lines)
+
+
+def test_dates(run, fit):
+    path, clean = FAULTS / "dates_yyyymmdd.csv", fit(FAULTS / "clean.csv", DATED)
+    advice = re.search("Pass (.*) to agree", run("fit", path, DATED)[2][0])[1]
+    assert fit(path, DATED, *shlex.split(advice)) == clean
+    assert fit(path, DATED, "--dates", "entry=ymd", "--dates", "exit=%Y%m%d") == clean
+    assert "one for each column" in run("fit", path, DATED, "--dates=ymd", "--dates=dmy")[2][0]
 
 
 def test_rcoef(run, fit, rats):
@@ -118,6 +165,8 @@ def test_warnings_are_single_lines_and_json_stays_strict(run, tmp_path):
         (["fit", "rats", PLAIN, "--integration", "quadrature"], 1, "--integration needs"),
         (["fit", "rats", PLAIN, "--vfixed", "1"], 1, "random term"),
         (["fit", "rats", MIXED, "--cluster", "litter"], 1, "--cluster"),
+        (["fit", "rats", MIXED, "--jackknife"], 1, "--jackknife is for"),
+        (["fit", "rats", PLAIN, "--robust", "--no-robust"], 2, "not allowed"),
         (["fit", "rats", MIXED, "--vfixed", "litter"], 1, "KEY=NUMBER"),
         (["fit", "rats", MIXED, "--vfixed", "liter=1"], 1, "'litter'"),
         (["fit", "rats", MIXED, "--vfixed", "litter=1", "--vfixed", "2"], 1, "its own key"),

@@ -1,4 +1,5 @@
 import io
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ def read(text, /, **options):
     return read_table(text.encode(), **options)
 
 
+FAULTS = Path(__file__).parent / "faults"
 CLEAN = written()
 GERMAN = written(";").replace(".", ",")
 SAME = {
@@ -199,6 +201,41 @@ def test_a_unit_in_the_cells(form):
     assert read(text, numbers="x")["x"].tolist() == [k + 0.5 for k in range(12)]
     with pytest.raises(InputError, match="cannot be read as numbers"):
         read(text + "3 lb;1", numbers="x")
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "message", "text", "number"),
+    [
+        ("padded_age.csv", "age", "leading zero in '053'", "053", 53),
+        ("multi_choice.csv", "sites", "lists of choices", "1,2", 1.2),
+        ("labels_1E1.csv", "well", "'1E1'", "1E1", 10),
+    ],
+)
+def test_numbers_that_may_be_labels(name, column, message, text, number):
+    with pytest.warns(CoxnbWarning, match=message):
+        read_table(FAULTS / name)
+    assert read_table(FAULTS / name, text=column)[column][0] == text
+    assert read_table(FAULTS / name, numbers=column)[column][0] == number
+
+
+def test_padded_identifiers_and_lists_beside_decimal_points():
+    table = read('centre,sites,bmi\n012,"1,2",24.5\n031,3,22.1\n012,"2,3",30')
+    assert table.iloc[0].tolist() == ["012", "1,2", 24.5]
+
+
+def test_write_table_from_r():
+    subset = read_table(FAULTS / "write_table_subset.txt")
+    assert subset.shape == (39, 7) and subset["column_1"][:2].tolist() == [1, 3]
+    assert read_table(FAULTS / "write_table_quote.txt")["arm"][2] == 'the "new" one'
+    assert read('"x","y"\n"Ann",5,"6\\""\n"Bo",7,"a"').iloc[0].tolist() == ["Ann", 5, '6"']
+    assert read('x,y\n"C:\\data\\",1')["x"][0] == "C:\\data\\"
+    with pytest.warns(CoxnbWarning, match="row names"):
+        assert read("x y\n1 5 2\n3 7 4")["x"].tolist() == [5, 7]
+
+
+def test_spaces_without_numbers():
+    assert list(read_table(FAULTS / "spaces_no_numbers.txt")) == ["first", "last", "state"]
+    assert list(read("city\nNew York\nLos Angeles\nSan Diego")) == ["city"]
 
 
 def test_totals_do_not_become_a_patient():

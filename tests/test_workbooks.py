@@ -3,14 +3,17 @@
 import datetime
 import io
 import struct
+import warnings
 import zipfile
+from pathlib import Path
 
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sample_files import QUICK, ROWS, check, table_or_input_error, workbook
 
-from coxnb import InputError, read_table
+from coxnb import InputError, read_table, write_table
 
 
 def repacked(data, old, new):
@@ -46,6 +49,22 @@ def test_what_cells_show():
         ["007", "Oslo", day, 1.5, True],
         ["7", "Oslo", day, 1.5, False],
     ]
+
+
+def test_excels_escapes(tmp_path):
+    faults = Path(__file__).parent / "faults"
+    assert read_table(faults / "x000D.xlsx").equals(read_table(faults / "clean.csv"))
+    frame = pd.DataFrame({"label": ["a_x000D_b", "c"], "n": [1, 2]})
+    write_table(frame, tmp_path / "labels.xlsx")
+    assert read_table(tmp_path / "labels.xlsx").equals(frame)
+
+
+def test_decorations_raise_no_warning():
+    extension = b'<extLst><ext uri="{CCE6A557-97BC-4b89-ADB6-D9C93CAAB3DF}"/></extLst>'
+    footer = b"<headerFooter><oddFooter>no codes</oddFooter></headerFooter>"
+    data = repacked(workbook(), b"</worksheet>", footer + extension + b"</worksheet>")
+    with warnings.catch_warnings(action="error"):
+        check(read_table(repacked(data, b"<cellStyle ", b"<lost ")))
 
 
 def test_formulas_need_their_values():

@@ -28,11 +28,14 @@ def _values(arrow: Any, column: Any, declared: Any) -> pd.Series:
         return pd.Series(np.array([*distinct, None], dtype=object)[found.codes], dtype=object)
     if kinds.is_decimal(declared) or kinds.is_null(declared):
         column = column.cast(arrow.float64())
+    if kinds.is_time(declared):  # A time of day, as the other programs' files give it.
+        return pd.to_timedelta(column.cast(arrow.string()).to_pandas())
     if kinds.is_integer(declared) or kinds.is_boolean(declared):
         gaps = column.is_null().to_numpy()
         filled = column.fill_null(False if kinds.is_boolean(declared) else 0).to_numpy()
         return pd.Series(pd.array(filled)).mask(gaps)
-    return column.to_pandas(date_as_object=False)
+    values = column.to_pandas(date_as_object=False)
+    return values.map(str, na_action="ignore") if values.dtype == object else values
 
 
 def read_parquet(data: bytes) -> list[Stored]:

@@ -121,11 +121,21 @@ def _parse(data: bytes) -> Any:
 
         return checked
 
-    runs = {k: measured(v) for k, v in DEFAULT_ALTREP_MAP.items() if k.startswith(b"compact_")}
+    def as_strings(state: Any) -> Any:
+        """Numbers that R has put off turning into text. rdata would spell their NA as 'nan'."""
+        numbers = state.value[0]
+        require_memory(50 * len(numbers.value), "Reading it", SMALLER)
+        absent = _vector(numbers, "ascii").isna().to_numpy()
+        numbers.value = np.where(absent, 0, np.ma.getdata(numbers.value))
+        info, texts = DEFAULT_ALTREP_MAP[b"deferred_string"](state)
+        for i in np.flatnonzero(absent):
+            texts[i].value = None
+        return info, texts
+
+    ways = {k: measured(v) if b"compact" in k else v for k, v in DEFAULT_ALTREP_MAP.items()}
+    ways[b"deferred_string"] = as_strings
     extension = ".rda" if data.startswith(b"RD") else ".rds"
-    return parse_data(
-        data, extension=extension, altrep_constructor_dict={**DEFAULT_ALTREP_MAP, **runs}
-    )
+    return parse_data(data, extension=extension, altrep_constructor_dict=ways)
 
 
 def _choose_frame(objects: dict[str, Any], wanted: str | int | None, encoding: str) -> Any:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..common.errors import warn
+from ..common.errors import listing, warn
 from .grid import MAX_BYTES, MAX_CELLS, check_size, check_unpacked, library, reading
 from .stored import Stored
 
@@ -80,6 +80,12 @@ def _typed(values: Any) -> pd.Series:
 
 
 # %% ../../nbs/api/files/statistical.ipynb #c9743b99
+_SAS_OWN = re.compile(
+    r"|BEST[DX]?|[DEFZ]|(?:COMMA|DOLLAR|EURO|NUM)X?|PERCENTN?|PVALUE|NEGPAREN|NL\w+|HEX|BINARY|FRACT"
+    r"|YEAR|MONTH|DAY|QTR|WEEKDAY|MONNAME|DOWNAME|HOUR|MMSS|HHMM|TIME\w*|TOD|\w+8601\w+|SSN"
+)
+
+
 def _catalogue(pyreadstat: Any, path: Path | None, encoding: str | None) -> dict[str, Any]:
     if path is not None:
         for name in (f"{path.name.partition('.')[0]}.sas7bcat", "formats.sas7bcat"):
@@ -89,6 +95,24 @@ def _catalogue(pyreadstat: Any, path: Path | None, encoding: str | None) -> dict
                 except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError) as error:
                     warn(f"The value labels in {name!r} cannot be read ({error}), so codes stay.")
     return {}
+
+
+def _sas_labels(
+    columns: dict[str, pd.Series], formats: dict[str, str | None], catalogue: dict[str, Any]
+) -> dict[str, Any]:
+    def without_width(form: str | None) -> str:
+        return re.sub(r"[\d.]+$", "", form or "").upper()
+
+    plain = {name: without_width(form) for name, form in formats.items()}
+    catalogue = {without_width(form): labels for form, labels in catalogue.items()}
+    coded = [name for name, values in columns.items() if values.dtype.kind in "if"]
+    if lost := [n for n in coded if plain[n] not in catalogue and not _SAS_OWN.fullmatch(plain[n])]:
+        warn(
+            f"The value labels of {listing(lost)} are in a SAS catalogue that was not found, so "
+            "their codes were read as numbers. Put formats.sas7bcat beside the file, or write "
+            f"factor({lost[0]}) in a formula."
+        )
+    return {name: catalogue.get(form, {}) for name, form in plain.items()}
 
 
 # %% ../../nbs/api/files/statistical.ipynb #4491d74b
@@ -118,13 +142,12 @@ def read_statistical(
         rows = len(table[names[0]]) if names else 0
         check_size(rows * len(names))
         check_unpacked(rows * width)
+        columns = {name: _typed(table.pop(name)) for name in names}
         labels = found.variable_value_labels
         if "SAS" in program.name:
-            catalogue = _catalogue(pyreadstat, path, encoding)
-            plain = {name: re.sub(r"[\d.]+$", "", form or "") for name, form in formats.items()}
-            labels = {name: catalogue.get(form, {}) for name, form in plain.items()}
+            labels = _sas_labels(columns, formats, _catalogue(pyreadstat, path, encoding))
         ranges = {k: [(r["lo"], r["hi"]) for r in v] for k, v in header.missing_ranges.items()}
         return [
-            Stored(name, _typed(table.pop(name)), labels.get(name, {}), ranges.get(name, ()))
+            Stored(name, columns[name], labels.get(name, {}), ranges.get(name, ()))
             for name in names
         ]

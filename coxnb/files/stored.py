@@ -42,6 +42,9 @@ def _without_missing(column: Stored, marks: Sequence[str]) -> Stored:
     if isinstance(values.dtype, pd.CategoricalDtype):
         gone = [level for level in values.cat.categories if str(level) in marks]
         return Stored(column.name, values.cat.remove_categories(gone))
+    if values.dtype.kind == "M" and marks:
+        stamps = pd.to_datetime(list(marks), format="ISO8601", errors="coerce", utc=True)
+        values = values.mask(pd.to_datetime(values, utc=True).isin(stamps))
     if not numeric and not _is_text(values):
         return Stored(column.name, values)
     labels = {

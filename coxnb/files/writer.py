@@ -86,7 +86,8 @@ def _workbook(rows: list[list[object]]) -> bytes:
             value = str(value)
         if not isinstance(value, str):
             return value
-        label = WriteOnlyCell(sheet, value)
+        escaped = re.sub("_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", value)  # or Excel would decode it
+        label = WriteOnlyCell(sheet, escaped)
         label.data_type, label.number_format = "s", "@"  # Text now, and still text if edited.
         return label
 
