@@ -114,6 +114,7 @@ def test_users_state_their_memory(monkeypatch):
 TOO_LARGE = """
 import resource
 resource.setrlimit(resource.RLIMIT_AS, (4 * 2**30, 4 * 2**30))
+resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
 import coxnb
 from coxnb import simulate, studies
 rats = coxnb.datasets.load("rats")
@@ -132,6 +133,7 @@ for request in [
     "simulate.stable_pairs(10**10)",
     "simulate.measurements(10**10)",
 ]:
+    print(request, flush=True)
     try:
         eval(request)
     except coxnb.InputError:
@@ -144,5 +146,5 @@ for request in [
 def test_requests_that_are_too_large_are_refused_under_a_cap():
     env = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     run = [sys.executable, "-c", TOO_LARGE]
-    done = subprocess.run(run, capture_output=True, text=True, env=env, timeout=120)
-    assert done.returncode == 0, done.stderr
+    done = subprocess.run(run, capture_output=True, text=True, env=env)
+    assert done.returncode == 0, done.stdout + done.stderr
