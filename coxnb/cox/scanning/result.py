@@ -39,7 +39,7 @@ def _heights(table: pd.DataFrame) -> Floats:
 
 
 def _along_genome(table: pd.DataFrame) -> tuple[Floats, Ints, pd.Index]:
-    """Each variant's place with the chromosomes laid end to end, its chromosome, and their names."""
+    """Each variant's place with the chromosomes end to end, its chromosome, and their names."""
     codes, names = pd.factorize(table.chromosome, use_na_sentinel=False)
     place = table.position.astype(float).groupby(codes)
     if not (place.max() > place.min()).any():  # files without positions have 0 for all
