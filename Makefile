@@ -12,7 +12,8 @@ PYTHON ?= $(shell for p in python3 python3.14 python3.13 python3.12 python3.11 p
 
 RUN := .venv-run
 DEV := .venv
-IN_DEV := PATH="$(CURDIR)/$(DEV)/bin:$$PATH"
+# Packages are compiled as they are first imported. Without that cache, each process starts slowly.
+IN_DEV := PYTHONDONTWRITEBYTECODE= PATH="$(CURDIR)/$(DEV)/bin:$$PATH"
 
 WITH_DATA := $(IN_DEV)
 ifneq ($(wildcard ../shared/data),)
