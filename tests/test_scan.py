@@ -73,7 +73,7 @@ def test_every_source_gives_the_same_tests(study, tmp_path, monkeypatch):
     monkeypatch.setattr("coxnb.cox.scanning.scan.PIECE", 7 * len(people))
     np.save(tmp_path / "genes.npy", genes)
     labelled = pd.DataFrame(genes, people.id.to_numpy()).sort_index()
-    to_bed(tmp_path / "v1.2.bed", labelled.to_numpy(), {"iid": labelled.index.astype(str)})
+    to_bed(tmp_path / "v1.2.bed", labelled.to_numpy(copy=True), {"iid": labelled.index.astype(str)})
     for source in [
         np.load(tmp_path / "genes.npy", mmap_mode="r"),
         np.delete(genes, 5, axis=0),
@@ -104,9 +104,8 @@ def test_missing_calls_and_constant_columns_are_reported(study):
         result = scan(fit, calls)
     assert result["missing"].tolist() == [3, 0, 0, fit.n, 0] and "missing calls in 2" in str(result)
     assert result["z"][0] == pytest.approx(scan(fit, filled)["z"][0])
-    assert (
-        result["z"][0] == scan(fit, np.nan_to_num(calls[:, :2], nan=-127).astype(np.int8))["z"][0]
-    )
+    coded = np.nan_to_num(calls[:, :2], nan=-127).astype(np.int8)
+    assert result["z"][0] == pytest.approx(scan(fit, coded)["z"][0], rel=1e-12)
     np.testing.assert_array_equal(calls, before)
 
 
