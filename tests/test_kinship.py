@@ -8,6 +8,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from scipy import sparse
+from test_pedigree import random_tree
 
 from coxnb import CoxnbWarning, InputError, Relatedness, coxme, kinship
 from coxnb.common import memory
@@ -224,3 +225,64 @@ def test_a_matrix_is_immutable_and_displays_safely():
     with pytest.raises(ValueError, match="read-only"):
         K.matrix[0, 0] = 9
     assert "&lt;b&gt;" in K._repr_html_() and "$x$" not in K._repr_html_()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_x_linked_kinship_is_the_chance_that_two_alleles_are_one(seed):
+    columns, twins, sex = random_tree(np.random.default_rng(seed), 40)
+    parents = {i: (f, m) for i, f, m in zip(*columns, strict=True)}
+    male, same = dict(zip(columns[0], sex == "M", strict=True)), {}
+    for first, second in twins:
+        same[second] = same.get(first, first)
+
+    @cache
+    def phi(i, j):  # parents have smaller ids than their children
+        j, i = sorted((same.get(i, i), same.get(j, j)))
+        if j == 0:
+            return 0
+        father, mother = parents[i]
+        if i == j:
+            return 1 if male[i] else (1 + phi(father, mother)) / 2
+        return phi(mother, j) if male[i] else (phi(father, j) + phi(mother, j)) / 2
+
+    found = kinship(*columns, twins=twins, sex=sex, chromosome="X").matrix.toarray()
+    np.testing.assert_array_equal(found, [[phi(i, j) for j in columns[0]] for i in columns[0]])
+
+
+def test_ids_may_start_again_in_each_family():
+    people = coxnb.simulate.families(seed=1)
+    first = people.groupby("family").id.transform("min") - 1
+    again = [
+        (people[name] - first).where(people[name] > 0, 0) for name in ("id", "father", "mother")
+    ]
+    whole, found = (
+        kinship(people.id, people.father, people.mother),
+        kinship(*again, families=people.family),
+    )
+    assert (whole.matrix != found.matrix).nnz == 0
+    assert found.labels[0] == f"{people.family[0]}/1"
+    distinct = kinship(people.id, people.father, people.mother, families=people.family)
+    assert distinct.labels.equals(whole.labels)
+    formula, data = "Surv(time, status) ~ x + (1|family/id)", people.assign(id=again[0])
+    fixed, given = {"family": 0, "family/id": 0.4}, coxnb.Pedigree(*again, families=people.family)
+    nested = coxnb.coxme(formula, data, covariance={"family/id": given}, vfixed=fixed)
+    plain = coxnb.coxme("Surv(time, status) ~ x + (1|id)", people, covariance=2 * whole, vfixed=0.4)
+    assert nested.loglik.integrated == pytest.approx(plain.loglik.integrated, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"families": [1, 2, 2]}, "Unknown father: '2/1'"),
+        ({"families": [1, None, 1]}, "missing at position 1"),
+        ({"families": [1, 1]}, "3 ids but 2 families"),
+        ({"chromosome": "X"}, "needs each person's sex"),
+        ({"chromosome": "Y"}, "'X'"),
+        ({"chromosome": "X", "sex": ["M", "F", "?"]}, "unknown for 3"),
+        ({"sex": [2, 1, 1]}, "father, but of the other sex: 1"),
+        ({"sex": [1, 0, 0]}, "0 and 1"),
+    ],
+)
+def test_bad_families_and_sexes(options, message):
+    with pytest.raises(InputError, match=message):
+        kinship([1, 2, 3], [0, 0, 1], [0, 0, 2], **options)
