@@ -10,7 +10,7 @@ import pytest
 from scipy import sparse
 from test_pedigree import random_tree
 
-from coxnb import CoxnbWarning, InputError, Relatedness, coxme, kinship
+from coxnb import CoxnbWarning, InputError, Pedigree, Relatedness, coxme, kinship, simulate
 from coxnb.common import memory
 from coxnb.design.relatedness import align
 
@@ -250,7 +250,7 @@ def test_x_linked_kinship_is_the_chance_that_two_alleles_are_one(seed):
 
 
 def test_ids_may_start_again_in_each_family():
-    people = coxnb.simulate.families(seed=1)
+    people = simulate.families(seed=1)
     first = people.groupby("family").id.transform("min") - 1
     again = [
         (people[name] - first).where(people[name] > 0, 0) for name in ("id", "father", "mother")
@@ -264,9 +264,9 @@ def test_ids_may_start_again_in_each_family():
     distinct = kinship(people.id, people.father, people.mother, families=people.family)
     assert distinct.labels.equals(whole.labels)
     formula, data = "Surv(time, status) ~ x + (1|family/id)", people.assign(id=again[0])
-    fixed, given = {"family": 0, "family/id": 0.4}, coxnb.Pedigree(*again, families=people.family)
-    nested = coxnb.coxme(formula, data, covariance={"family/id": given}, vfixed=fixed)
-    plain = coxnb.coxme("Surv(time, status) ~ x + (1|id)", people, covariance=2 * whole, vfixed=0.4)
+    fixed, given = {"family": 0, "family/id": 0.4}, Pedigree(*again, families=people.family)
+    nested = coxme(formula, data, covariance={"family/id": given}, vfixed=fixed)
+    plain = coxme("Surv(time, status) ~ x + (1|id)", people, covariance=2 * whole, vfixed=0.4)
     assert nested.loglik.integrated == pytest.approx(plain.loglik.integrated, abs=1e-3)
 
 

@@ -189,7 +189,11 @@ class Genealogy:
         """A row for each of `people`, with their share from each parent in the column given."""
         side, child = np.nonzero(parents >= 0)
         shares = np.where(self.single[people[child]], 1, 0.5)
-        return sparse.csr_array((shares, (child, parents[side, child])), (len(people), width))
+        at = (
+            child.astype(np.int32),
+            parents[side, child].astype(np.int32),
+        )  # products inherit the type
+        return sparse.csr_array((shares, at), (len(people), width))
 
 
 def read_pedigree(

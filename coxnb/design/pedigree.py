@@ -114,5 +114,6 @@ def kinship(
         shares = tree.inheritance(row[tree.parents[:, people]], people, matrix.shape[0])
         matrix = add_generation(matrix, shares, tree.single[people])
     matrix = matrix[row[tree.genome]]
-    matrix = matrix[:, row[tree.genome]]
+    matrix = matrix.T.tocsr()  # it is symmetric, and this is the quick way to sort each row
+    matrix = matrix[row[tree.genome]]
     return Relatedness(matrix, tree.labels)

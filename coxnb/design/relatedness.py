@@ -18,6 +18,7 @@ __all__ = [
 ]
 
 # %% ../../nbs/api/design/relatedness.ipynb #f49e1e84
+from copy import copy
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -192,7 +193,13 @@ class Relatedness(Displayed):
             return NotImplemented
         if not 0 <= factor < np.inf:
             raise InputError(f"A covariance matrix needs a finite factor of 0 or more: {factor}.")
-        return Relatedness(self.matrix * float(factor), self.labels)
+        made, own = copy(self), self.matrix  # the places of the entries can be shared
+        scaled = sparse.csr_array((own.data * float(factor), own.indices, own.indptr), own.shape)
+        if not scaled.data.all():
+            return Relatedness(scaled, self.labels)
+        scaled.data.flags.writeable = False
+        object.__setattr__(made, "matrix", scaled)
+        return made
 
     __rmul__ = __mul__
 

@@ -6,6 +6,7 @@
 __all__ = [
     "Matrix",
     "CHUNK",
+    "CALLS_PER_ROW",
     "join",
     "components",
     "pairs_in_rows",
@@ -115,11 +116,14 @@ class Partition:
 
 
 # %% ../../../nbs/api/engine/algebra/blocks.ipynb #996c1019
+CALLS_PER_ROW = 4  # inverting by halves makes about this many calls for each row of a block
+
+
 def _invert_lower(stack: Floats) -> Floats:
     count, size, _ = stack.shape
     if size == 1:
         return 1 / stack
-    if count <= 4 * size:
+    if count <= CALLS_PER_ROW * size:
         return np.stack([dtrtri(block, lower=True)[0] for block in stack])
     half, inverse = size // 2, np.zeros_like(stack)
     top = inverse[:, :half, :half] = _invert_lower(stack[:, :half, :half])

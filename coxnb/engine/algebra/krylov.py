@@ -5,6 +5,12 @@
 # %% auto #0
 __all__ = [
     "Product",
+    "MOST_STEPS",
+    "FIRST_ROOM",
+    "NOTHING_NEW",
+    "BELOW_ONE",
+    "QUADRATURE_STEPS",
+    "ACCOUNTED_FOR",
     "conjugate_gradients",
     "padded_blocks",
     "Lanczos",
@@ -26,14 +32,16 @@ from .blocks import Matrix
 
 Product: TypeAlias = Callable[[Floats], Floats]
 
-
 # %% ../../../nbs/api/engine/algebra/krylov.ipynb #b50cef78
+MOST_STEPS = 500  # a guard: with the preconditioners of this package, a solve takes a few dozen
+
+
 def _dots(a: Floats, b: Floats) -> Floats:
     return a @ b if a.ndim == 1 else np.einsum("ij,ij->j", a, b)
 
 
 def conjugate_gradients(
-    product: Product, precondition: Product, rhs: Floats, reduction: float, limit: int = 500
+    product: Product, precondition: Product, rhs: Floats, reduction: float, limit: int = MOST_STEPS
 ) -> Floats:
     """Solve until the squared error has fallen by the factor `reduction`."""
     x, residual = np.zeros_like(rhs), rhs.copy()
@@ -55,13 +63,18 @@ def conjugate_gradients(
     return x
 
 
-# %% ../../../nbs/api/engine/algebra/krylov.ipynb #5c7adcae
+# %% ../../../nbs/api/engine/algebra/krylov.ipynb #679f03a2
+FIRST_ROOM = 16  # vectors: most runs need no more, and the room is doubled when one does
+NOTHING_NEW = 1e-10  # of a product's length: less than this outside the basis is only rounding
+BELOW_ONE = 1e-15  # keeps an eigenvalue that rounding has taken to 1 from giving log 0
+
+
 class _Basis:
     """Orthonormal Lanczos vectors for some blocks, padded with zeros to one length."""
 
     def __init__(self, blocks: Ints, members: Ints, sizes: Ints) -> None:
         self.blocks, self.members, self.sizes = blocks, members, sizes
-        self.vectors, self.count = np.empty((len(blocks), 16, members.shape[1])), 0
+        self.vectors, self.count = np.empty((len(blocks), FIRST_ROOM, members.shape[1])), 0
 
     def _project_out(self, w: Floats, last: int) -> None:
         known = self.vectors[:, max(0, self.count - last) : self.count]
@@ -75,7 +88,7 @@ class _Basis:
         self._project_out(w, 2)  # all that is needed in exact arithmetic
         self._project_out(w, self.count)  # what rounding let back in
         norm, room = np.sqrt(np.vecdot(w, w)), self.sizes > self.count
-        beta = np.where(room & (norm > 1e-10 * before), norm, 0)
+        beta = np.where(room & (norm > NOTHING_NEW * before), norm, 0)
         if (stuck := room & (beta == 0)).any():  # nothing new: go on in any other direction
             noise = np.random.default_rng(self.count).normal(size=w.shape[1])
             w[stuck] = noise * (self.members[stuck] < len(padded) - 1)
@@ -103,7 +116,7 @@ def padded_blocks(labels: Ints) -> list[tuple[Ints, Ints, Ints]]:
     return groups
 
 
-# %% ../../../nbs/api/engine/algebra/krylov.ipynb #679f03a2
+# %% ../../../nbs/api/engine/algebra/krylov.ipynb #8cdfe5b1
 @dataclass(frozen=True, eq=False)
 class Lanczos:
     """What a run of Lanczos's method has learnt about G. Arrays have one row for each block."""
@@ -122,7 +135,7 @@ class Lanczos:
         vectors = np.zeros((len(labels) + 1, k))
         for basis in self.bases:
             vectors[basis.members] = basis.vectors[:, :k].mT @ rotations[basis.blocks]
-        return np.clip(values, 0, 1 - 1e-15), vectors[:-1]
+        return np.clip(values, 0, 1 - BELOW_ONE), vectors[:-1]
 
 
 def _tridiagonal(alpha: Floats, beta: Floats) -> Floats:
@@ -153,7 +166,7 @@ def lanczos(
         image[:-1] = product(vector[:-1])
         for basis in bases:
             alpha[basis.blocks], beta[basis.blocks] = basis.extend(image, vector)
-        pivot = np.maximum(1 - alpha - carried, 1e-15)  # of the Cholesky factor of I - T
+        pivot = np.maximum(1 - alpha - carried, BELOW_ONE)  # of the Cholesky factor of I - T
         logdet += weight * (np.log(pivot) + alpha).sum()
         rest, carried = np.maximum(rest - alpha, 0), beta**2 / pivot
         largest = np.where(beta > 0, np.minimum(rest, alpha + beta), rest)
@@ -188,9 +201,13 @@ class LowRank:
         return (self.values / (1 - self.values)).ravel() @ (self._spread.T @ v) ** 2
 
 
-# %% ../../../nbs/api/engine/algebra/krylov.ipynb #8cdfe5b1
-def log_forms(product: Product, probes: Floats, steps: int = 12) -> Floats:
-    """z' log(K) z for each column z of `probes`, where K is positive definite."""
+# %% ../../../nbs/api/engine/algebra/krylov.ipynb #d3d99534
+QUADRATURE_STEPS = 12  # enough for eigenvalues within a factor of 10 or so of each other
+ACCOUNTED_FOR = 1e-5  # far below the sampling error of any number of probes that could be afforded
+
+
+def log_forms(product: Product, probes: Floats, steps: int = QUADRATURE_STEPS) -> Floats:
+    """z' log(M) z for each column z of `probes`, where M is positive definite."""
     squares = _dots(probes, probes)
     vector, previous = probes / np.sqrt(squares), np.zeros_like(probes)
     alphas, betas = np.zeros((2, steps, probes.shape[1]))
@@ -202,7 +219,7 @@ def log_forms(product: Product, probes: Floats, steps: int = 12) -> Floats:
         betas[k] = np.sqrt(_dots(image, image))
         vector, previous = image / np.maximum(betas[k], 1e-100), vector
         left *= (betas[k] / np.maximum(alphas[k] - betas[k], 1e-3)) ** 2
-        if left.max() < 1e-5:
+        if left.max() < ACCOUNTED_FOR:
             break
     nodes, rotations = np.linalg.eigh(_tridiagonal(alphas[: k + 1].T, betas[: k + 1].T))
-    return squares * (rotations[:, 0] ** 2 * np.log(np.maximum(nodes, 1e-15))).sum(axis=1)
+    return squares * (rotations[:, 0] ** 2 * np.log(np.maximum(nodes, BELOW_ONE))).sum(axis=1)

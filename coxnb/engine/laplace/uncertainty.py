@@ -22,7 +22,7 @@ class Uncertainty:
     """Variances at the mode. The fixed effects are those of the standardised columns."""
 
     vcov: Floats  # V
-    effect_shift: Floats  # D
+    effect_shift: Floats  # Y
     variances: Floats  # of each b, allowing for the uncertainty in the fixed effects
     edf: float
 
@@ -32,9 +32,9 @@ def uncertainty(point: Point) -> Uncertainty:
     """Invert as much of the joint Hessian as the printed fit needs."""
     problem = point.mode.problem
     zx, xx = point.mode.derivatives.border
-    coupling = problem.root.T @ zx
-    effect_shift = point.hessian.solve(coupling) if coupling.size else coupling
-    vcov = invert(xx + np.diag(problem.ridge) - coupling.T @ effect_shift)
+    border = problem.root.T @ zx
+    effect_shift = point.hessian.solve(border) if border.size else border
+    vcov = invert(xx + np.diag(problem.ridge) - border.T @ effect_shift)
 
     variances, trace = point.hessian.spread()
     shift = problem.root @ effect_shift
