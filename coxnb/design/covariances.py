@@ -7,6 +7,7 @@ __all__ = ["NEARLY_ALL", "Covariance", "Matrices"]
 
 # %% ../../nbs/api/design/covariances.ipynb #b0c32e60
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy import sparse
 
 from ..common.errors import InputError
 from .outsiders import Outsiders, find_outsiders
-from .relatedness import align
+from .relatedness import align, detached
 from ..engine.algebra.blocks import dense
 from ..engine.covariance.full import LARGE, DenseKnown, require_dense
 from ..engine.covariance.known import Known, linked_blocks
@@ -33,6 +34,10 @@ class Covariance:
     def outsiders(self, levels: pd.Index, structure: Structure) -> Outsiders | None:
         """The labels that it knows beyond the levels, if there are any."""
         return None
+
+    def kept(self, levels: pd.Index) -> "Covariance":
+        """What a fit to these levels holds on to: the same, and beyond the caller's reach."""
+        return self
 
 
 # %% ../../nbs/api/design/covariances.ipynb #e9244abe
@@ -66,3 +71,8 @@ class Matrices(Covariance):
 
     def outsiders(self, levels: pd.Index, structure: Structure) -> Outsiders | None:
         return find_outsiders(list(self.by_suffix.values()), levels, structure)
+
+    def kept(self, levels: pd.Index) -> Covariance:
+        made = copy(self)
+        made.by_suffix = {s: detached(m, levels) for s, m in self.by_suffix.items()}
+        return made

@@ -14,6 +14,7 @@ __all__ = [
     "Relatedness",
     "check_entries",
     "align",
+    "detached",
     "other_rows",
 ]
 
@@ -310,6 +311,17 @@ def align(matrix: Relatedness | pd.DataFrame, levels: pd.Index, name: str) -> Ma
         return check_entries(part.toarray(), levels, what)
     require_memory(8 * part.nnz, f"The {part.nnz:,} entries of {what}", TOO_CONNECTED)
     return check_entries(part, levels, what).sorted_indices()
+
+
+def detached(matrix: Relatedness | pd.DataFrame, levels: pd.Index) -> Relatedness:
+    """What a fit to these levels uses of a matrix, in a form that later changes cannot reach."""
+    if isinstance(matrix, Relatedness):
+        return matrix
+    others, links, diagonal = other_rows(matrix, levels)
+    own = _select(matrix, levels, "the matrix")
+    if len(others):
+        own = sparse.block_array([[own, links.T], [links, sparse.diags_array(diagonal)]])
+    return Relatedness(own, levels.append(others) if len(others) else levels)
 
 
 def other_rows(

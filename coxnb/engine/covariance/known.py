@@ -29,7 +29,7 @@ from .parameterisation import Parameter
 from .structure import Structure
 
 # %% ../../../nbs/api/engine/covariance/known.ipynb #a858f137
-JITTER = 1e-12  # of the diagonal: above the rounding of a block's pivots, and far below any effect on a fit
+JITTER = 1e-12  # of the diagonal: above the rounding of a pivot, and far too small to matter
 
 
 def _square_roots(stack: Floats) -> Floats:
