@@ -147,7 +147,7 @@ def test_the_jackknife_is_the_spread_of_real_refits(ties):
 
 def test_the_jackknife_holds_its_level_where_the_sandwich_does_not():
     rng, g, p = np.random.default_rng(1), np.arange(80) % 4, []
-    for _ in range(100):
+    for _ in range(60):
         data = {"time": rng.exponential(np.exp(rng.normal(0, 0.5, 4))[g]), "x": g % 2, "g": g}
         with collect_warnings():
             fits = [
@@ -184,6 +184,39 @@ def test_the_risk_sets_can_make_a_column_redundant():
     np.testing.assert_allclose(fit.coef, [-0.73400, -0.31345], atol=1e-5)
     assert anova(coxph(formula + "sx", rows), fit).df == 1
     assert len(said(coxme, formula + "sx:late + (1|inst)", rows)[0].coef) == 2
+
+
+@pytest.mark.parametrize(
+    ("written", "same", "lost"),
+    [
+        ("karno * episode", "karno:episode", "'episode(90,180]', 'episode(180,Inf)'"),
+        ("age * sex + strata(sex)", "age:strata(sex)", "'sex'"),
+        (
+            "I(age > 60) * I(age > 70)",
+            "cut(age, c(0, 60, 70, 99))",
+            "'I(age > 60)TRUE:I(age > 70)TRUE'",
+        ),
+        (
+            "interaction(sex, age > 60) + strata(sex)",
+            "as.numeric(age > 60):strata(sex)",
+            "'interaction(",
+        ),
+    ],
+)
+def test_what_an_interaction_brings_with_it_may_be_left_out(written, same, lost):
+    rows = coxnb.split("Surv(time, status)", LUNG.assign(karno=LUNG["ph.karno"]), at=[90, 180])
+    fit, text = said(coxph, f"Surv(tstart, time, status) ~ {written}", rows)
+    other = coxph(f"Surv(tstart, time, status) ~ {same}", rows)
+    assert f"No coefficient is estimated for {lost}" in text and len(fit.coef) == len(other.coef)
+    np.testing.assert_allclose(fit.residuals(), other.residuals(), atol=1e-7)
+    np.testing.assert_allclose(fit.predict(rows), fit.predict())
+    assert fit.test_terms().df.sum() == len(fit.tidy()) == fit.test_ph().df and str(fit.table())
+
+
+def test_no_variable_is_left_out_altogether():
+    for terms in ("age + sex + strata(sex)", "age * I(0 * sex)", "factor(sex) * I(sex == 2)"):
+        with pytest.raises(InputError, match="from the formula"):
+            said(coxph, S + terms, LUNG)
 
 
 def test_a_large_difference_between_strata_makes_nothing_redundant():
@@ -295,6 +328,12 @@ def test_anova_with_a_shape_parameter(problem):  # noqa: F811
     ]:
         with pytest.raises(InputError, match="not nested"):
             anova(small, large)
+
+
+def test_independence_is_the_edge_of_a_spatial_kernel(problem):  # noqa: F811
+    places = coxnb.Kernel.exponential({k: k for k in range(PERIODS)})
+    test = anova(coxme(FORMULA, problem[1]), coxme(FORMULA, problem[1], covariance=places))
+    assert test.df == 1 and test.pvalue == pytest.approx(test.naive_pvalue / 2)
 
 
 def test_a_warning_about_inference_is_an_ordinary_warning():

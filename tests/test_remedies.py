@@ -170,7 +170,7 @@ FIXED_EFFECTS = [
     (call("x + factor(id)"), "Remove it", call("x")),
     (call("x + arm + strata(arm)"), "Remove 'arm' from the formula.", call("x + strata(arm)")),
     (call("I(arm == 'b') + arm"), "Remove 'arm' from the formula, or merge", call("I(arm == 'b')")),
-    (call("x * I(x > 0) + pmax(x, 0)"), "Remove 'x:I(x > 0)'", call("x + I(x > 0) + pmax(x, 0)")),
+    (call("x * z + I(x * z)"), "Remove 'x:z'", call("x + z + I(x * z)")),
     (call("y + I(y^2)", y=1e7 + DATA.x), "centre", call("y + I((y - 1e7)^2)", y=1e7 + DATA.x)),
     (
         call("arm", arm=RARE),

@@ -23,6 +23,7 @@ import numpy as np
 from ..common.arrays import Bools, Floats, Ints
 from ..common.errors import listing, warn
 from .matrix import Coding
+from ..formula.terms import Term
 
 # %% ../../nbs/api/design/aliases.ipynb #16214800
 ROUNDING = 1e-13  # of a column's size: a spread below this is left over from arithmetic
@@ -68,24 +69,49 @@ def redundant(x: Floats, circles: Ints) -> Bools:
 
 
 # %% ../../nbs/api/design/aliases.ipynb #1890eceb
+def _columns_to_keep(coding: Coding, x: Floats, circles: Ints) -> Bools:
+    lost, keep = redundant(x, circles), np.ones(x.shape[1], dtype=bool)
+    spans = dict(zip(coding.terms, map(list, coding.columns.values()), strict=True))
+    remaining = {node for term, span in spans.items() if not lost[span].all() for node in term}
+    for term, span in spans.items():
+        if not lost[span].all():
+            keep[span] = ~lost[span] | (not _is_interaction(term))
+        elif all(node in remaining or node.calls("strata") for node in term):
+            by_factor = len(term) > 1 and any(node in coding.levels for node in term)
+            keep[span] = not by_factor and visible_part(x[:, span], circles).any()
+    return keep
+
+
+def _is_interaction(term: Term) -> bool:
+    return len(term) > 1 or term[0].calls("interaction")
+
+
+def _some_columns(coding: Coding, chosen: Bools) -> Coding:
+    """The recipe for the chosen columns alone. A term that has none of them is not in it."""
+    position = np.cumsum(chosen) - 1
+    masks = {label: chosen[list(span)] for label, span in coding.columns.items()}
+    stays = [mask.any() for mask in masks.values()]
+    kept = dict(compress(masks.items(), stays))
+    return replace(
+        coding,
+        terms=tuple(compress(coding.terms, stays)),
+        skips=tuple(compress(coding.skips, stays)),
+        names=tuple(compress(coding.names, chosen)),
+        columns={k: tuple(position[list(coding.columns[k])][kept[k]].tolist()) for k in kept},
+        kept=kept,
+    )
+
+
 def without_aliases(
     coding: Coding, x: Floats, circles: Callable[[], Ints]
 ) -> tuple[Coding, Floats, tuple[str, ...]]:
     """The coding and its matrix, less the redundant columns of interactions, and any warning.
 
-    `circles` gives `Timeline.circles`. It is called only if the model has such an interaction.
+    `circles` gives `Timeline.circles`. It is called only if the model has an interaction.
     """
-    crossed = [
-        len(span) > 1 and (len(term) > 1 or term[0].calls("interaction"))
-        for term, span in zip(coding.terms, coding.columns.values(), strict=True)
-    ]
-    if not any(crossed):
+    if not any(map(_is_interaction, coding.terms)):
         return coding, x, ()
-    lost = redundant(x, circles())
-    keep = np.ones(len(lost), dtype=bool)
-    for span in map(list, compress(coding.columns.values(), crossed)):
-        keep[span] = ~lost[span] | lost[span].all()
-    if keep.all():
+    if (keep := _columns_to_keep(coding, x, circles())).all():
         return coding, x, ()
     doubt = (
         f"No coefficient is estimated for {listing(list(compress(coding.names, ~keep)))}: each "
@@ -94,11 +120,8 @@ def without_aliases(
         "model takes it as 0, where R shows NA."
     )
     warn(doubt)
-    position = np.cumsum(keep) - 1
-    kept = {label: keep[list(span)] for label, span in coding.columns.items()}
-    columns = {
-        label: tuple(position[list(span)][kept[label]].tolist())
-        for label, span in coding.columns.items()
-    }
-    names = tuple(compress(coding.names, keep))
-    return replace(coding, names=names, columns=columns, kept=kept), x[:, keep], (doubt,)
+    return (
+        replace(_some_columns(coding, keep), omitted=_some_columns(coding, ~keep)),
+        x[:, keep],
+        (doubt,),
+    )

@@ -16,7 +16,6 @@ __all__ = [
 ]
 
 # %% ../../nbs/api/design/build.ipynb #515b53b2
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any, TypeAlias
@@ -335,17 +334,14 @@ def build_design(
     cluster: str | None = None,
     tt: TimeFunctions | None = None,
     frailty: bool = False,
-    memory: Mapping[tuple[str, str], Any] | None = None,
 ) -> Design:
     """The arrays for a model. `weights` and `cluster` name columns, and `tt` is as in `coxph`.
 
     `data` is a pandas or Polars frame, or a dict of columns. Durations are read in days. A row
     with a missing value in any variable is dropped; other bad input raises `InputError`. If
-    `frailty` is set, the groups of a `frailty()` term become the clusters. `memory` holds the
-    knots, breaks and centres of an earlier design, to be used in place of learning them.
+    `frailty` is set, the groups of a `frailty()` term become the clusters.
     """
     reader = Reader(data)
-    reader.scope.memory.update(memory or {})
     frame = reader.scope.frame
     weight_node, cluster_node = named_column("weights", weights), named_column("cluster", cluster)
     reserved = [name for name in (weights, cluster) if name is not None]

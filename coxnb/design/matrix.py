@@ -47,7 +47,7 @@ class Coding:
     """How variables become columns. `skips` is 1 where a factor has a column fewer than levels.
 
     That factor leaves out its first level, unless it has a matrix in `contrasts`. `kept` marks
-    the columns that remain of a term which has redundant ones.
+    the columns that remain of a term which has redundant ones, and `omitted` makes the others.
     """
 
     terms: tuple[Term, ...]
@@ -57,6 +57,7 @@ class Coding:
     columns: dict[str, tuple[int, ...]]
     contrasts: dict[Node, Floats] = field(default_factory=dict)
     kept: dict[str, Bools] = field(default_factory=dict)
+    omitted: "Coding | None" = None
 
     def _block(self, node: Node, value: Value, skip: int, index: pd.Index) -> Floats:
         if node not in self.levels:
