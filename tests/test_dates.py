@@ -129,6 +129,11 @@ def test_one_bad_cell_is_named(name, cell, options):
     assert read_table(FAULTS / name, **options)["exit"].dtype.kind == "M"
 
 
+def test_a_serial_number_among_dates():
+    with pytest.warns(CoxnbWarning, match=r"'41203' \(line 4\)"):
+        assert read("25/04/2021", "26/04/2021", "41203", dates="dmy").dtype.kind != "M"
+
+
 def test_a_code_for_no_date():
     with pytest.warns(CoxnbWarning, match=r"unlikely year in '9999-12-31' \(line 3\)"):
         read("2021-04-03", "9999-12-31")

@@ -125,6 +125,8 @@ for request in [
     "mixed.survival(times=range(10**10))",
     "mixed.refine(method='annealed', steps=10**10)",
     "mixed.refine(method='control', n=10**10)",
+    "mixed.profile('litter', grid=range(10**10))",
+    "coxnb.kinship(*[range(10**10)] * 3)",
     "stable.bootstrap(10**12)",
     "studies.replicate(print, 10**12)",
     "simulate.trial(centres=10**10)",

@@ -12,6 +12,7 @@ __all__ = [
     "check_count",
     "generator",
     "check_repeats",
+    "check_length",
     "check_numbers",
     "in_parallel",
     "replicate",
@@ -63,6 +64,17 @@ def check_repeats(option: str, value: int, least: int = 1) -> None:
 
 
 # %% ../../nbs/api/common/replication.ipynb #e5f1a219
+def check_length(option: str, value: object) -> None:
+    """Refuse a sequence, such as a vast `range`, that could not be held as an array."""
+    try:
+        length = len(value)  # type: ignore[arg-type]
+    except TypeError:
+        return
+    except OverflowError:
+        length = 2**63
+    require_memory(6 * length, f"The {length:,} values of {option}", "Give fewer.")
+
+
 def check_numbers(
     option: str,
     value: object,
@@ -72,6 +84,7 @@ def check_numbers(
     high: float = np.inf,
 ) -> Floats:
     """An option's finite numbers as a vector. Given a `count`, a single number is repeated."""
+    check_length(option, value)
     try:
         numbers = np.array(value, dtype=float, ndmin=1)
     except (TypeError, ValueError):

@@ -96,8 +96,11 @@ def candidate(column: Column, named: bool = False) -> Candidate | None:
     texts = column.texts[column.present]
     if not named and not any(map(_may_be_date, texts[:: 1 + len(texts) // SAMPLE])):
         return None
-    pairs = zip(column.texts, column.present, strict=True)
-    found = Candidate(column, [spell(text) if there else Spelling({}) for text, there in pairs])
+    usable = column.present.copy()
+    if not column.marks:  # Among written dates, 41203 is a spreadsheet's count of days.
+        usable &= [len(text) == 8 or not text.isdigit() for text in column.texts]
+    pairs = zip(column.texts, usable, strict=True)
+    found = Candidate(column, [spell(text) if use else Spelling({}) for text, use in pairs])
     real = np.array([bool(cell.days) for cell in found.cells])
     if named:
         return found

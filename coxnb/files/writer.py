@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 from ..common.errors import InputError
+from ..common.memory import require_memory
 
 
 # %% ../../nbs/api/files/writer.ipynb #424aee67
@@ -59,12 +60,16 @@ def _delimited(rows: list[list[object]], sep: str) -> bytes:
 
 
 # %% ../../nbs/api/files/writer.ipynb #d19aa1a7
+def _check_sheet(rows: int, columns: int) -> None:
+    if rows > 2**20 or columns > 2**14:
+        raise InputError("A worksheet holds 1,048,576 rows and 16,384 columns. Write a .csv file.")
+
+
 def _workbook(rows: list[list[object]]) -> bytes:
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
 
-    if len(rows) > 2**20 or len(rows[0]) > 2**14:
-        raise InputError("A worksheet holds 1,048,576 rows and 16,384 columns. Write a .csv file.")
+    _check_sheet(len(rows), len(rows[0]))
     for label in (value for row in rows for value in row if isinstance(value, str)):
         if len(label) > 32_767 or re.search(
             r"[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]", label
@@ -115,7 +120,11 @@ def write_table(
     suffix = Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else ""
     if suffix not in (".csv", ".tsv", ".xlsx"):
         raise InputError(f"Cannot write {str(path)!r}. Give a name ending in .csv, .tsv or .xlsx.")
-    rows = _rows(pd.DataFrame(frame), index)
+    frame = pd.DataFrame(frame)
+    if suffix == ".xlsx":
+        _check_sheet(len(frame) + 1, frame.shape[1])
+    require_memory(16 * frame.size, "Writing this table", "Write it with pandas's to_csv.")
+    rows = _rows(frame, index)
     data = (
         _workbook(rows)
         if suffix == ".xlsx"
