@@ -7,6 +7,9 @@ __all__ = [
     "stable_table1",
     "stable_selection",
     "stable_bootstrap",
+    "stable_joint",
+    "stable_efficiency",
+    "stable_wrong_law",
     "wang_table1",
     "wang_table2",
     "wang_coverage",
@@ -16,6 +19,7 @@ __all__ = [
 # %% ../nbs/api/studies.ipynb #b751e2cb
 from .agreement.study import wang_coverage, wang_table1, wang_table2
 from .common.replication import replicate
+from .stable.comparisons import stable_efficiency, stable_joint, stable_wrong_law
 from .stable.study import stable_bootstrap, stable_selection, stable_table1
 
 # %% ../nbs/api/studies.ipynb #37185bdc
@@ -23,6 +27,9 @@ _all_ = [
     "stable_table1",
     "stable_selection",
     "stable_bootstrap",
+    "stable_joint",
+    "stable_efficiency",
+    "stable_wrong_law",
     "wang_table1",
     "wang_table2",
     "wang_coverage",

@@ -25,8 +25,8 @@ def forest(
     p = len(table)
     ax = axes(ax, size=(6.4, 2.3 + 0.35 * p))
     value, low, high = np.vstack([table[["ratio", "lower", "upper"]], pooled]).T
-    left = min(0, value.min() - 0.1, max(-1, np.nanmin([*low, 0]) - 0.05))
-    right = max(1.1, value.max() + 0.1, min(2, np.nanmax([*high, 0]) + 0.05))
+    left = min(0, np.nanmin(value) - 0.1, max(-1, np.nanmin([*low, 0]) - 0.05))
+    right = max(1.1, np.nanmax(value) + 0.1, min(2, np.nanmax([*high, 0]) + 0.05))
     rows, colours = np.arange(p + 1), np.array([BLUE] * p + [ORANGE])
     ax.hlines(rows, np.maximum(low, left), np.minimum(high, right), colors=colours.tolist())
     for beyond, edge, arrow in ((low < left, left, "<"), (high > right, right, ">")):

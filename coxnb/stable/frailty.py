@@ -6,26 +6,33 @@
 __all__ = ["Combine", "StableFrailty", "fit_models", "stable_frailty"]
 
 # %% ../../nbs/api/stable/frailty.ipynb #7d8c5709
-import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ..common.arrays import Floats
 from ..common.display import Displayed, Table
-from ..common.errors import ConvergenceWarning, InputError, check_level, listing, warn
+from coxnb.common.errors import (
+    ConvergenceWarning,
+    InputError,
+    check_level,
+    collect_warnings,
+    listing,
+    warn,
+)
 from ..common.replication import Seed
 from ..cox.coxph import CoxphFit, fit_design
 from ..cox.fit import state_of
-from .bootstrap import Bootstrap, bootstrap
-from .doubts import data_doubts, doubts
+from ..cox.frailty.pairs import JointSurvival, check_joint, row_clock
+from .bootstrap import Bootstrap, Estimator, bootstrap
+from .doubts import data_doubts, doubts, joint_doubts, weight_doubts
 from .forest import forest
 from .hazard import baseline_hazards
-from .homogeneity import HomogeneityTest, homogeneity
+from .homogeneity import HomogeneityTest, homogeneity, joint_homogeneity
+from .joint import Joint, joint
 from .models import Models, read_models
 from coxnb.stable.pooling import (
     Function,
@@ -55,7 +62,8 @@ class StableFrailty(Displayed):
     _models: Models
     _ratios: Ratios
     _pooled: Pooled
-    _weights: Floats | None  # None stands for the optimal ones
+    _estimator: Estimator
+    _optimal: bool  # whether the weights are the paper's
     _doubts: tuple[str, ...]
 
     @property
@@ -108,9 +116,11 @@ class StableFrailty(Displayed):
         return pd.DataFrame(self._ratios.vcov, names, names, copy=True)
 
     def confint(self, *, level: float = 0.95) -> tuple[float, float]:
-        """The paper's interval for alpha, normal on the scale of the transform.
+        """An interval for alpha.
 
-        With several covariates it covers too rarely: see `bootstrap`.
+        For `combine="joint"` it holds its level, and may have an infinite end. Otherwise it is the
+        paper's, normal on the scale of the transform, which covers too rarely with optimal weights
+        and several covariates.
         """
         return self._pooled.confint(level=level)
 
@@ -124,9 +134,26 @@ class StableFrailty(Displayed):
     def homogeneity_test(self, *, draws: int = 10_000, seed: Seed = None) -> HomogeneityTest:
         """Test that all covariates have the same ratio, as a positive stable frailty requires.
 
-        T1 is a chi-square test. The p-value of T2 comes from `draws` simulated values.
+        For `combine="joint"` it is one chi-square test, which holds its level. Otherwise it is the
+        paper's T1 and T2, which reject too rarely; the p-value of T2 is from `draws` simulations.
         """
+        if isinstance(self._pooled, Joint):
+            return joint_homogeneity(self._ratios, self._pooled)
         return homogeneity(self._ratios, self._pooled, draws, seed)
+
+    def check_fit(self, *, level: float = 0.95) -> JointSurvival:
+        """The model's chance that two members of a cluster both survive, against the observed one.
+
+        The result's `plot` shows whether the stable law describes the dependence.
+        """
+        alphas = np.array([self.alpha, *self.confint(level=level)]).clip(0, 1)
+        return check_joint(
+            self._models.marginal,
+            row_clock(state_of(self.marginal).likelihood),
+            lambda s: [s ** (2**alpha) for alpha in alphas],
+            "the stable law, by the ratio",
+            level,
+        )
 
     def bootstrap(
         self,
@@ -142,7 +169,7 @@ class StableFrailty(Displayed):
         `progress` shows a bar during a long run.
         """
         data = self._models.arrays()
-        result = bootstrap(data, self._pooled, self._weights, replicates, seed, n_jobs, progress)
+        result = bootstrap(data, self._pooled, self._estimator, replicates, seed, n_jobs, progress)
         for doubt in result._doubts():
             warn(doubt)
         return result
@@ -163,8 +190,12 @@ class StableFrailty(Displayed):
         """A forest plot of the ratios and of alpha, with intervals on the transform's scale."""
         low, high = self.summary(level=level).loc["alpha", ["lower", "upper"]]
         table = self.ratios
-        alone = (replace(self._pooled, alpha=a, se=se) for a, se in table[["ratio", "se"]].values)
-        table[["lower", "upper"]] = [ends_or_nan(partial(r.confint, level=level)) for r in alone]
+        scale = self._pooled.transform
+        alone = (Pooled(a, se, np.ones(1), scale) for a, se in table[["ratio", "se"]].values)
+        with np.errstate(invalid="ignore"):  # a joint fit may have a negative ratio
+            table[["lower", "upper"]] = [
+                ends_or_nan(partial(r.confint, level=level)) for r in alone
+            ]
         return forest(table, (self.alpha, low, high), level, ax)
 
     def _blocks(self) -> list[str | Table]:
@@ -182,13 +213,15 @@ class StableFrailty(Displayed):
         if models.adjusters:
             blocks.append(f"  The marginal model also adjusts for {listing(models.adjusters, 12)}")
         scale = f"Dependence, with 95% intervals on the {self._pooled.transform.name} scale"
+        if isinstance(self._pooled, Joint):
+            scale = "Dependence from all the coefficients jointly, with 95% intervals"
         blocks += [
             Table(self.ratios, "Coefficients and their ratios"),
             Table(self.summary(), scale),
         ]
-        if several and self._weights is None:
+        if several and self._optimal:
             blocks.append(
-                "With estimated weights this interval tends to be short: see bootstrap()."
+                "With estimated weights this interval tends to be short: see combine='joint'."
             )
         return blocks + [f"Warning: {doubt}" for doubt in self._doubts]
 
@@ -200,8 +233,8 @@ Combine: TypeAlias = "str | Sequence[float] | Mapping[str, float] | pd.Series"
 def fit_models(models: Models, transform: Transform, combine: Combine) -> StableFrailty:
     """`stable_frailty` for models that have already been read."""
     data, weights = models.arrays(), fixed_weights(combine, models.conditional.names)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # ratios_of refuses such a fit
+    how = combine if isinstance(combine, str) else "given"
+    with collect_warnings(ConvergenceWarning):  # ratios_of refuses such a fit
         marginal = fit_design(models.marginal, models.ties)
         try:
             conditional = fit_design(models.conditional, models.ties)
@@ -210,8 +243,12 @@ def fit_models(models: Models, transform: Transform, combine: Combine) -> Stable
     ratios = ratios_of(
         data, state_of(marginal).cox, state_of(conditional).cox, models.marginal.names
     )
-    pooled = pool(ratios, transform, weights)
-    found = (*doubts(ratios, pooled), *data_doubts(data))
+    estimator: Estimator = partial(pool, transform=transform, weights=weights)
+    if how == "joint":
+        estimator = partial(joint, transform=transform)
+    pooled = estimator(ratios)
+    own = joint_doubts(pooled) if isinstance(pooled, Joint) else doubts(ratios, pooled)
+    found = (*own, *(weight_doubts(ratios, pooled) if how == "optimal" else ()), *data_doubts(data))
     for doubt in found:
         warn(doubt)
     return StableFrailty(
@@ -220,7 +257,8 @@ def fit_models(models: Models, transform: Transform, combine: Combine) -> Stable
         _models=models,
         _ratios=ratios,
         _pooled=pooled,
-        _weights=weights,
+        _estimator=estimator,
+        _optimal=how == "optimal",
         _doubts=found,
     )
 
@@ -252,8 +290,11 @@ def stable_frailty(
         ``"identity"``, or your own ``(f, inverse)`` or ``(f, inverse, derivative)``. The result
         can be pickled if those functions can.
     combine
-        The weights of the ratios: ``"optimal"``, ``"equal"``, or numbers that sum to 1, in the
-        order of the coefficients or in a dict by name.
+        The weights of the ratios: the paper's ``"optimal"`` ones, ``"equal"``, or numbers that sum
+        to 1, in the order of the coefficients or in a dict by name. ``"joint"`` is the best choice
+        for several covariates: it finds the alpha that suits all the coefficients at once, does not
+        depend on their coding or on `transform`, and has an interval and a test that hold their
+        levels.
     adjust
         Columns or terms that are constant within clusters, for the marginal model only. Alpha
         then describes the dependence that they do not explain.
@@ -263,7 +304,15 @@ def stable_frailty(
     Notes
     -----
     Nothing is clipped. An alpha outside (0, 1], a coefficient near zero and a negative ratio each
-    cause a warning. On the log scale a negative ratio is an error.
+    cause a warning. On the log scale a negative ratio is an error. The optimal weights warn if
+    one is negative, or if the joint estimate is more than half a standard error away.
+
+    Examples
+    --------
+    >>> import coxnb
+    >>> eyes = coxnb.datasets.load("retinopathy")
+    >>> round(coxnb.stable_frailty("Surv(futime, status) ~ trt", eyes, cluster="id").alpha, 3)
+    0.807
     """
     scale = as_transform(transform)
     return fit_models(read_models(formula, data, cluster, adjust, ties), scale, combine)

@@ -6,7 +6,6 @@
 __all__ = ["keep_terms", "varies_within", "Models", "read_models"]
 
 # %% ../../nbs/api/stable/models.ipynb #849232ec
-import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -15,7 +14,7 @@ import numpy as np
 
 from ..common.arrays import Bools
 from ..common.columns import as_frame
-from ..common.errors import CoxnbWarning, InputError, check_choice, listing
+from ..common.errors import InputError, check_choice, collect_warnings, listing
 from ..design.build import Design, build_design
 from ..formula.syntax import name_node, parse
 from ..formula.terms import Term, read_formula, term_label
@@ -201,9 +200,14 @@ def read_models(
         )
     _check_roles(marginal, adjusters)
     group = parts.cluster or name_node(str(cluster))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CoxnbWarning)  # the first reading has given them all
+    with collect_warnings():  # the first reading has given them all
         within = build_design(_extended(full, [f"strata({group})"]), frame, cluster=cluster)
     within = keep_terms(within, labels)
+    columns = [marginal.names[k] for label in labels for k in marginal.terms[label]]
+    if lost := [name for name in columns if name not in within.names]:
+        raise InputError(
+            f"The within-cluster fit is not possible. {listing(lost)} is collinear with the other "
+            "columns within clusters. Remove that interaction, or merge levels of its factors."
+        )
     within = replace(within, cluster=None, cluster_levels=None, cluster_name=None)
     return Models(formula, marginal, within, ties)

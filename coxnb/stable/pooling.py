@@ -113,10 +113,10 @@ def optimal_weights(vcov: Floats) -> Floats:
 
 
 def fixed_weights(combine: object, names: Sequence[str]) -> Floats | None:
-    """The weights that the option `combine` stands for, or None for the optimal ones."""
+    """The weights that the option `combine` stands for, or None if they are estimated."""
     if isinstance(combine, str):
-        check_choice("combine", combine, ("optimal", "equal"))
-        return None if combine == "optimal" else np.full(len(names), 1 / len(names))
+        check_choice("combine", combine, ("optimal", "equal", "joint"))
+        return np.full(len(names), 1 / len(names)) if combine == "equal" else None
     if isinstance(combine, Mapping | pd.Series):
         by_name = dict(combine)
         for name in by_name:
@@ -143,7 +143,7 @@ def transformed(ratio: Floats, names: Sequence[str], transform: Transform) -> Fl
             f"The ratio of {listing(np.asarray(names)[outside])} is "
             f"{listing(ratio[outside].round(3))}{why}, and the {transform.name} scale has no place "
             "for it. Leave the covariate out, give it no weight in combine=, or use "
-            "transform='identity'."
+            "combine='joint' or transform='identity'."
         )
     return values
 
@@ -191,6 +191,11 @@ def ends_or_nan(interval: Callable[[], tuple[float, float]]) -> tuple[float, flo
 
 def pool(ratios: Ratios, transform: Transform, weights: Floats | None = None) -> Pooled:
     """Combine the ratios with the given weights, or with the optimal ones."""
+    if len(zero := np.asarray(ratios.names)[ratios.undefined]):
+        raise InputError(
+            f"The within-cluster coefficient of {listing(zero)} is zero, so there is no ratio. "
+            "Only covariates that have an effect say anything about alpha."
+        )
     weights = optimal_weights(ratios.vcov) if weights is None else weights
     used = weights != 0
     values = transformed(ratios.ratio[used], np.asarray(ratios.names)[used].tolist(), transform)

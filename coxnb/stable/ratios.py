@@ -7,7 +7,7 @@ __all__ = ["Solution", "Clustered", "Ratios", "check_finite", "ratios_of", "fit_
 
 # %% ../../nbs/api/stable/ratios.ipynb #fe438255
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 from typing import Protocol
@@ -103,11 +103,17 @@ class Ratios:
     conditional: Floats
     conditional_se: Floats
     vcov: Floats
+    influence: Floats | None = None  # g and b, each as clusters by coefficients
+
+    @property
+    def undefined(self) -> Bools:
+        """Which covariates have no ratio, because their conditional coefficient is zero."""
+        return np.abs(self.conditional) < 1e-8 * self.conditional_se
 
     @property
     def ratio(self) -> Floats:
-        """The estimate of alpha from each covariate."""
-        return self.marginal / self.conditional
+        """The estimate of alpha from each covariate, or NaN."""
+        return self.marginal / np.where(self.undefined, np.nan, self.conditional)
 
 
 def check_finite(fit: Solution, names: Sequence[str], model: str) -> None:
@@ -130,14 +136,11 @@ def ratios_of(
     gamma, beta = marginal.coef[at], conditional.coef
     check_finite(conditional, names, "within-cluster")
     beta_se = np.sqrt(np.diag(conditional.vcov))
-    if (zero := np.abs(beta) < 1e-8 * beta_se).any():
-        raise InputError(
-            f"The within-cluster coefficient of {listing(np.asarray(names)[zero])} is zero, so "
-            "there is no ratio. Only covariates that have an effect say anything about alpha."
-        )
     g, b = data.influence(marginal)[:, at], data.influence(conditional)
-    q = (g - gamma / beta * b) / beta
-    return Ratios(names, gamma, np.sqrt(np.sum(g**2, axis=0)), beta, beta_se, q.T @ q)
+    gamma_se, influence = np.sqrt(np.sum(g**2, axis=0)), np.array([g, b])
+    found = Ratios(names, gamma, gamma_se, beta, beta_se, np.empty(0), influence)
+    q = (g - found.ratio * b) / np.where(found.undefined, np.nan, beta)
+    return replace(found, vcov=q.T @ q)
 
 
 def fit_ratios(data: Clustered) -> Ratios:

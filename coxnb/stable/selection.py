@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from ..common.display import Displayed, Table
-from ..common.errors import InputError, listing, warn
+from ..common.errors import InputError, check_choice, listing, warn
 from ..common.replication import check_numbers
 from .frailty import StableFrailty, fit_models
 from .models import read_models
@@ -88,6 +88,7 @@ def select_covariates(
     step_level: float = 0.10,
     levels: Sequence[float] = (0.05, 0.10),
     transform: str | Sequence[Function] = "log",
+    combine: str = "optimal",
     adjust: str | Sequence[str] | None = None,
     ties: str = "efron",
 ) -> Selection:
@@ -95,7 +96,7 @@ def select_covariates(
 
     Forward and backward searches by Wald tests run in the marginal and in the within-cluster
     model. Both models are then fitted with every term that some search ended with, and `levels`
-    decides. The result's `fit` has optimal weights; its intervals do not allow for the selection.
+    decides. The intervals of the result's `fit` do not allow for the selection.
 
     Parameters
     ----------
@@ -107,10 +108,14 @@ def select_covariates(
     levels
         A term is selected if it is below one of these levels in one model, and below the other in
         the other.
+    combine
+        How the result's `fit` combines the selected terms: ``"optimal"``, ``"equal"`` or
+        ``"joint"``, as in `stable_frailty`.
     data, cluster, transform, adjust, ties
         As in `stable_frailty`. A row that lacks any candidate is dropped from every fit.
     """
     scale, limits = as_transform(transform), _check_levels("levels", levels, 2)
+    check_choice("combine", combine, ("optimal", "equal", "joint"))
     (step,) = _check_levels("step_level", step_level, 1)
     models = read_models(formula, data, cluster, adjust, ties)
     found = search(models.arrays(), models.conditional.terms, step, limits)
@@ -119,7 +124,7 @@ def select_covariates(
         warn(NOTHING)
     else:
         try:
-            fit = fit_models(models.keep(found.selected), scale, "optimal")
+            fit = fit_models(models.keep(found.selected), scale, combine)
         except InputError as error:
             raise InputError(f"The selection kept {listing(found.selected, 12)}. {error}") from None
     terms = tuple(models.conditional.terms)

@@ -6,15 +6,15 @@
 __all__ = ["stable_explorer"]
 
 # %% ../../nbs/api/widgets/stable.ipynb #e384f956
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import coxnb
-from ..common.errors import CoxnbWarning, InputError
+from ..common.errors import InputError, collect_warnings
 from ..common.figures import BLUE, GREEN, GREY, ORANGE
+from ..engine.frailty.laws import LAWS
 from .explorer import Explorer, Simulated, menu, scale, slider
 
 
@@ -41,18 +41,24 @@ class _Stable(Simulated):
             "effect": slider("Effect size (gamma)", 1.6, 0.1, 3, 0.1),
             "rho": slider("Correlation of z", 0, -1, 0.95, 0.05),
             "transform": menu("Scale of the interval", ["log", "identity"]),
+            "distribution": menu("True frailty law", list(LAWS)),
+            "follow_up": scale("Length of follow-up", 4, [0.25, 0.5, 1, 2, 4, 8]),
         }
         super().__init__("Dependence from the ratio of two Cox fits", controls, seed)
 
     def _sample(self, seed: int) -> tuple[pd.DataFrame, Any]:
-        alpha, clusters, effect, rho, transform = (c.value for c in self.controls.values())
-        data = coxnb.simulate.stable_pairs(clusters, alpha=alpha, gamma=effect, rho=rho, seed=seed)
+        alpha, clusters, effect, rho, transform, law, end = (
+            c.value for c in self.controls.values()
+        )
+        data = coxnb.simulate.stable_pairs(
+            clusters, alpha=alpha, gamma=effect, rho=rho, follow_up=end, distribution=law, seed=seed
+        )
         formula = "Surv(time, status) ~ z1"
         return data, coxnb.stable_frailty(formula, data, cluster="id", transform=transform)
 
     def _other(self, seed: int) -> list[float]:
         try:
-            with warnings.catch_warnings(action="ignore", category=CoxnbWarning):
+            with collect_warnings():
                 return _numbers(self._sample(seed)[1])
         except InputError:
             return [np.nan] * 5
@@ -77,10 +83,17 @@ class _Stable(Simulated):
             "Kendall's tau": f"{fit.kendall_tau:.3f}",
         }
         covered = ((found.low <= alpha) & (alpha <= found.high)).sum()
-        self._caption = (
+        truth = (
             f"The true alpha is {alpha:.2f}, so Kendall's tau is {1 - alpha:.2f}. Each member has "
-            "a uniform covariate z, whose marginal log hazard ratio is gamma. "
-            f"The interval covers the truth in {covered} of these {_SAMPLES} samples."
+            "a uniform covariate z, whose marginal log hazard ratio is gamma."
+        )
+        if (law := self.controls["distribution"].value) != "stable":
+            truth = (
+                f"The frailty is {LAWS[law].title} with a Kendall's tau of {1 - alpha:.2f}, but "
+                "the estimator takes it to be stable. Shorten the follow-up to see what that does."
+            )
+        self._caption = (
+            f"{truth} The interval covers the truth in {covered} of these {_SAMPLES} samples."
         )
 
 
@@ -128,7 +141,8 @@ def stable_explorer(*, seed: int = 1) -> Explorer:
     -------
     Explorer
         Its controls are ``alpha``, ``clusters``, ``effect``, ``rho`` (the covariate's correlation
-        within a pair) and ``transform``. Its `data` is the sample, and its `fit` the result of
+        within a pair), ``transform``, ``distribution`` (the law that the pairs are drawn from) and
+        ``follow_up``. Its `data` is the sample, and its `fit` the result of
         `stable_frailty`.
     """
     return _Stable(seed)

@@ -12,13 +12,21 @@ from typing import Any
 
 import pandas as pd
 
+from ...common.arrays import Floats
 from ...common.display import Table
 from ...common.errors import InputError
 from ..diagnostics.concordance import Concordance
-from ..diagnostics.proportional import PHTest
+from ..diagnostics.proportional import PHTest, ph_test
 from ..fit import CoxFit, LogLik, plain_rows
 from .curves import FrailtyPredictor, kinds_of, survival, survival_curves
-from .dependence import dependence, frailties, independence_test, profile_table
+from coxnb.cox.frailty.dependence import (
+    dependence,
+    frailties,
+    independence_test,
+    interval,
+    profile_table,
+)
+from .pairs import JointSurvival, check_joint, expected_joint, row_clock
 from .state import FrailtyState
 from ..prediction.curves import SurvivalCurves
 from ..prediction.predictor import effects_sentence
@@ -97,6 +105,21 @@ class FrailtyFit(CoxFit):
         which are infinite for the stable law.
         """
         return frailties(self._state)
+
+    def check_fit(self, *, level: float = 0.95) -> JointSurvival:
+        """The model's chance that two members of a cluster both survive, against the observed one.
+
+        The result's `plot` shows whether this law describes the dependence.
+        """
+        state, law = self._state, self._state.frailty.law
+        strengths = (state.frailty.strength, *interval(state, level))
+        return check_joint(
+            state.design,
+            row_clock(state.likelihood, state.model.z @ state.frailty.log_frailty),
+            lambda s: [expected_joint(law, strength, s) for strength in strengths],
+            f"the {law.title} law, by likelihood",
+            level,
+        )
 
     def tests(self) -> pd.DataFrame:
         """Likelihood ratio tests: chisq, df, p, and aic and bic (larger is better).
@@ -183,8 +206,17 @@ class FrailtyFit(CoxFit):
         return super().residuals(kind)
 
     def test_ph(self, *, transform: str = "km") -> PHTest:
-        """Not offered for a frailty fit."""
-        raise InputError("A frailty fit has no test_ph. Use that of a coxme fit.")
+        """Test that the hazard ratios within clusters are constant in time, as for `coxph`.
+
+        The test allows for the frailties being unknown, and takes their parameter as known.
+        """
+        point, zt = self._state.point, self._state.model.zt
+
+        def absorbed(columns: Floats) -> Floats:
+            totals = zt @ columns
+            return totals.T @ (point.solve_groups(totals) if point else 0 * totals)
+
+        return ph_test(self._predictor, transform, absorbed)
 
     def concordance(self, newdata: Any = None, *, marginal: bool = False) -> Concordance:
         """Harrell's C with its standard error, on the data of the fit or on `newdata`.

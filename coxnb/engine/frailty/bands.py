@@ -25,10 +25,12 @@ def _pieces(values: Ints) -> list[Ints]:
 def _knots(strata: Ints, most: int) -> Ints:
     """Positions among increasing deaths in these strata, with both ends of each stratum."""
     place = np.arange(len(strata))
-    rank = place - np.searchsorted(strata, strata)
-    early = rank & (rank - 1) == 0  # 0, and the powers of 2
-    last = np.append(strata[1:] != strata[:-1], True)
-    return np.flatnonzero(early | last | (place % -(-len(strata) // most) == 0))
+    ranks = (
+        place - np.searchsorted(strata, strata),
+        np.searchsorted(strata, strata, "right") - 1 - place,
+    )
+    near_end = [rank & (rank - 1) == 0 for rank in ranks]  # 0, and the powers of 2
+    return np.flatnonzero(near_end[0] | near_end[1] | (place % -(-len(strata) // most) == 0))
 
 
 def baseline_variance(
