@@ -10,7 +10,7 @@ FORMULA = "Surv(start, stop, status) ~ x + w + offset(o) + strata(s)"
 
 
 def problem(seed):
-    """Data and a tie rule: 3 to 80 clusters, with or without ties, strata, offsets and late entry."""
+    """Data and a tie rule: 3 to 80 clusters, some with ties, strata, offsets or late entry."""
     rng = np.random.default_rng(seed)
     clusters = rng.choice([3, 6, 15, 40, 80])
     sizes = rng.integers(1, rng.choice([3, 5, 25]) if clusters < 40 else 5, clusters)

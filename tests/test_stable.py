@@ -132,6 +132,7 @@ def test_every_form_of_table_gives_one_fit(families):
         z2=families["z2"].mask(families.index == 4),
     )
     formula, options = "Surv(time, status) ~ dose + z2", {"cluster": "id", "adjust": "z4"}
+    options["combine"] = "joint"
     expected = stable_frailty(formula, data, **options).ratios
     for table in [
         data.convert_dtypes().astype({"status": "boolean"}),
@@ -199,25 +200,30 @@ def test_an_interval_beyond_the_range_of_a_transform_is_refused():
     assert "0.8862" in repr(s)
 
 
-def test_homogeneity_tests_hold_their_level_and_have_power():
+def test_the_papers_tests_hold_their_level_when_every_ratio_is_precise():
     from coxnb.simulate.frailty import draw_clusters
     from coxnb.stable.homogeneity import homogeneity
+    from coxnb.stable.pairs import Pairs
     from coxnb.stable.pooling import TRANSFORMS, pool
-    from coxnb.stable.ratios import Clustered, fit_ratios
+    from coxnb.stable.ratios import fit_ratios
 
     rng, pvalues = np.random.default_rng(1), []
-    for _ in range(100):
-        sample = draw_clusters(rng, np.full(400, 2), 0.6, np.full(3, 1.5), -np.ones(3))
-        ratios = fit_ratios(Clustered(*sample, names=list("abc")))
+    for _ in range(200):
+        sample = draw_clusters(rng, np.full(1000, 2), 0.6, np.full(3, 1.5), -np.ones(3))
+        ratios = fit_ratios(Pairs(*sample, names=list("abc")))
         test = homogeneity(ratios, pool(ratios, TRANSFORMS["log"]), 500, rng)
         pvalues.append((test.t1_pvalue, test.t2_pvalue))
-    assert np.mean(pvalues, axis=0) == pytest.approx([0.5, 0.5], abs=0.09)
-    assert np.all(np.mean(np.array(pvalues) < 0.05, axis=0) < 0.12)
+    assert np.mean(pvalues, axis=0) == pytest.approx([0.5, 0.5], abs=0.06)
+    assert np.mean(np.array(pvalues) < 0.05, axis=0) == pytest.approx([0.05, 0.05], abs=0.036)
+
+
+def test_homogeneity_tests_have_power():
     # z2 acts between families as well as within them, so it is attenuated less.
     data = simulate.stable_pairs(2000, gamma=[1.5, 1.5, 3], rho=[0, 0, 1], seed=1)
     data["z2"] += data["z3"]
-    test = stable_frailty(TWO, data, cluster="id").homogeneity_test(seed=1)
+    test = stable_frailty(TWO, data, cluster="id", combine="equal").homogeneity_test(seed=1)
     assert max(test.t1_pvalue, test.t2_pvalue) < 0.01
+    assert stable_frailty(TWO, data, cluster="id", combine="joint").homogeneity_test().pvalue < 0.01
 
 
 def test_a_constant_covariate_needs_an_explicit_choice(families):
@@ -237,7 +243,7 @@ def test_both_fits_lose_the_same_incomplete_rows(families):
     formula, options = "Surv(time, status) ~ z1 + z1:z2 + z2", {"cluster": "id", "adjust": "z4"}
     with pytest.warns(CoxnbWarning, match="near zero"):
         s, complete = (
-            stable_frailty(formula, d, **options, transform="identity")
+            stable_frailty(formula, d, **options, transform="identity", combine="equal")
             for d in (gaps, gaps.dropna())
         )
     assert (s.n_dropped, s.marginal.n, s.conditional.n) == (3, len(gaps) - 3, len(gaps) - 3)
@@ -363,7 +369,10 @@ def test_selection_keeps_the_real_effects(families):
 def test_selection_takes_a_factor_whole_and_keeps_its_rows(families):
     data = families.assign(dose=pd.cut(families["z1"], 3, labels=["low", "mid", "high"]))
     data.loc[5, "z3"] = np.nan
-    chosen = select_covariates("Surv(time, status == 1) ~ dose + I(z2^2) + z3", data, cluster="id")
+    formula = "Surv(time, status == 1) ~ dose + I(z2^2) + z3"
+    with pytest.warns(CoxnbWarning, match="Use combine='joint'"):
+        select_covariates(formula, data, cluster="id")
+    chosen = select_covariates(formula, data, cluster="id", combine="joint")
     assert len(chosen.selected) == 2 and len(chosen.fit.ratios) == 3
     assert chosen.fit.n == len(data) - 1 and chosen.fit.n_dropped == 1
 

@@ -4,161 +4,115 @@
 
 # %% auto #0
 __all__ = [
-    "ARRAYS",
-    "LARGEST_LOG",
     "NEGLIGIBLE",
-    "FrailtyPredictor",
-    "kinds_of",
-    "FrailtyGrid",
+    "LAW_ARRAYS",
+    "FrailtyHazards",
+    "FrailtyRequest",
     "FrailtyCurves",
-    "survival",
-    "survival_curves",
+    "frailty_curves",
 ]
 
 # %% ../../../nbs/api/cox/frailty/curves.ipynb #43cd5629
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from ...common.arrays import Floats, Ints
+from ...common.arrays import Floats
+from ...common.columns import as_frame, get_column
 from ...common.display import Table
-from ...common.memory import require_memory
-from .state import FrailtyState
-from ..prediction.curves import SurvivalCurves, wide_table
-from ..prediction.predictor import Predictor, Rows, on_index
-from ..prediction.survival import read_times, stratum_codes
-from ..summaries.coefficients import critical_value
-from ...design.encoder import Reader
-from ...design.response import response_parts
+from ...common.errors import InputError, name_rows
+from .predictor import LARGEST_LOG, FrailtyPredictor, kinds_of
+from ..prediction.curves import SurvivalCurves
+from ..prediction.hazards import RowHazards
+from ..prediction.paths import PathHazards, read_paths
+from ..prediction.predictor import Predictor
+from ..prediction.survival import Request, survival_curves
+from ..summaries.covariates import value_text
 from ...engine.frailty.bands import frailty_variance
-from ...engine.frailty.maximum import NUDGE, drift, nudged
-from ...engine.inference.bands import covariance_root, curve_variance, in_pieces
-from ...formula.factors import recode
-from ...formula.syntax import name_node
-
+from ...engine.frailty.maximum import NUDGE, nudged
+from ...engine.inference.bands import curve_variance, in_pieces
 
 # %% ../../../nbs/api/cox/frailty/curves.ipynb #eb9be71b
-class FrailtyPredictor(Predictor):
-    """A predictor whose effects are the logs of the posterior mean frailties."""
-
-    def __init__(self, state: FrailtyState) -> None:
-        super().__init__(state)
-        self.fitted, self.effects = state, state.frailty.log_frailty
-        self.ridge_centre = np.zeros_like(self.effects)
-
-    def _clusters(self, newdata: Any) -> Ints:
-        design = self.design
-        assert design.cluster_levels is not None and design.cluster_name
-        if newdata is None:
-            return self.fitted.model.groups
-        scope = Reader(newdata, design.encoder.memory).scope
-        node = design.encoder.formula.cluster or name_node(design.cluster_name)
-        if not all(part.head in scope.frame for part in node.walk() if scope.kind(part)):
-            return np.full(len(scope.index), -1)
-        return recode(scope.factor(node), design.cluster_levels)
-
-    def rows(self, newdata: Any = None, marginal: bool = False) -> Rows:
-        """New rows, or the fit's own. `marginal` treats every cluster as new."""
-        rows, at_risk = super().rows(newdata, marginal), self.fitted.model.at_risk
-        codes = self._clusters(newdata)[slice(None) if newdata is None else rows.positions]
-        known = np.append(at_risk, False)[codes] & (not marginal)
-        entries = (np.flatnonzero(known), (np.cumsum(at_risk) - 1)[codes[known]])
-        z = sparse.csr_array((np.ones(known.sum()), entries), (len(codes), len(self.effects)))
-        return replace(rows, z=z, averaged=~known[:, None])
-
-
-def kinds_of(rows: Rows) -> pd.Series:
-    """For each row: 'conditional', 'marginal', or empty if it is incomplete."""
-    labels = np.full(len(rows.index), "", dtype=object)
-    labels[rows.positions] = np.where(rows.averaged[:, 0], "marginal", "conditional")
-    return pd.Series(labels, rows.index, name="effects")
-
-
-# %% ../../../nbs/api/cox/frailty/curves.ipynb #c9f4527b
-class FrailtyGrid:
-    """New rows by times, with the log cumulative hazard in each cell."""
-
-    def __init__(self, predictor: FrailtyPredictor, rows: Rows, times: Any) -> None:
-        self.predictor, self.rows, self.state = predictor, rows, predictor.fitted
-        self.strata, self.which = np.unique(stratum_codes(predictor, rows), return_inverse=True)
-        self.baseline = baseline = predictor.conditional[1]
-        if times is None:
-            wanted = baseline.time[np.isin(baseline.stratum, self.strata)]
-            self.times = np.unique(wanted if len(wanted) else baseline.time)
-        else:
-            self.times = read_times(times)
-        require_memory(
-            ARRAYS * len(rows.index) * len(self.times),
-            f"{len(rows.index):,} curves at {len(self.times):,} times",
-            "Give fewer rows, or choose some times with times=[...].",
-        )
-        self.deaths = baseline.locate(self.strata, self.times)
-        eta = rows.fixed + rows.z @ predictor.effects
-        logs = np.append(baseline.log_total, -np.inf)[self.deaths]
-        self.log_hazard = logs[self.which] + eta[:, None]
-        found = self.state.frailty
-        self.averaged = rows.averaged & np.isfinite(self.log_hazard) & (found.strength > 0)
-        self.law = found.law(found.strength, np.zeros(self.averaged.sum(), np.intp))
-
-    def survival(self, shift: Floats | float = 0.0) -> tuple[Floats, Floats]:
-        """The curves with the log hazard shifted, and how fast they fall as it rises."""
-        log_hazard = np.minimum(self.log_hazard + shift, LARGEST_LOG)
-        log_survival, log_rate = -np.exp(log_hazard), log_hazard.copy()
-        if self.averaged.any():
-            posterior = self.law.posterior(log_hazard[self.averaged])
-            log_survival[self.averaged] = np.minimum(posterior.log_integral, 0)
-            log_rate[self.averaged] += posterior.log_mean
-        return np.exp(log_survival), np.exp(log_survival + log_rate)
-
-    def _coefficient_errors(self) -> Iterator[tuple[Floats, Floats]]:
-        state, own, new = self.state, self.predictor.own, self.rows
-        p, q = len(state.coef), len(self.predictor.effects)
-        vcov, follow = state.vcov, np.zeros((q, p))
-        if state.point and p:
-            known, with_groups = state.point.solve(np.eye(p), follow)
-            follow = np.linalg.solve(known, with_groups.T).T * state.cox.scale
-            vcov = known / np.outer(state.cox.scale, state.cox.scale)
-        for coef in in_pieces(covariance_root(vcov)):
-            yield own.x @ coef + own.z @ (follow @ coef), new.x @ coef + new.z @ (follow @ coef)
-
-    @cached_property
-    def _parameter_error(self) -> Floats:
-        state, own, new = self.state, self.predictor.own, self.rows
-        assert state.point
-        beta, a, _ = drift(state.point)
-        coef = beta / state.cox.scale
-        common = self.baseline.averages((own.x @ coef + own.z @ a)[:, None])[self.deaths, 0]
-        shift = (new.x @ coef + new.z @ a)[:, None] - common[self.which]
-        if self.averaged.any():
-            log_hazard = np.minimum(self.log_hazard[self.averaged], LARGEST_LOG)
-            below, above = nudged(self.law, log_hazard)
-            rate = np.exp(log_hazard + (below.log_mean + above.log_mean) / 2)
-            fall = (below.log_integral - above.log_integral) / (2 * NUDGE)
-            shift[self.averaged] += np.where(rate > NEGLIGIBLE, fall / rate.clip(NEGLIGIBLE), 0)
-        return state.frailty.log_strength_se * shift * np.isfinite(self.log_hazard)
-
-    def se(self) -> Floats:
-        """The standard errors of the log cumulative hazards."""
-        baseline, z = self.baseline, self.rows.z
-        variance = curve_variance(baseline, self.deaths, self.which, self._coefficient_errors())
-        if point := self.state.point:
-            groups = (z @ np.arange(1.0, z.shape[1] + 1)).astype(np.intp) - 1
-            variance += frailty_variance(point, baseline, self.deaths[self.which], groups)
-            variance += self._parameter_error**2
-        return np.sqrt(variance)
-
-
-ARRAYS = 24  # of the size of the grid, held at once while a law is evaluated
-LARGEST_LOG = 700.0  # of a number that can be held
 NEGLIGIBLE = 1e-7  # a chance of the event too small for a difference of two laws to resolve
 
 
-# %% ../../../nbs/api/cox/frailty/curves.ipynb #e6ccc20b
+class FrailtyHazards(RowHazards):
+    """New rows by times, with errors that allow for the frailties and for their law."""
+
+    predictor: FrailtyPredictor
+
+    def _moves(self, coef: Floats, a: Floats) -> tuple[Floats, Floats]:
+        """What these errors do to the linear predictors of the fitted rows, and of the new."""
+        own, new = self.predictor.own, self.rows
+        return own.x @ coef + own.z @ a, new.x @ coef + new.z @ a
+
+    def _coefficient_errors(self) -> Iterator[tuple[Floats, Floats]]:
+        columns = map(in_pieces, self.predictor.coefficient_errors)
+        return (self._moves(coef, a) for coef, a in zip(*columns, strict=True))
+
+    def _parameter_error(self) -> Floats:
+        predictor, reached = self.predictor, np.isfinite(self.a)
+        own, new = self._moves(*predictor.parameter_error)
+        shift = new - predictor.conditional[1].averages(own)[self.deaths, 0][self.which]
+        if (averaged := reached & (self.rows.sd[:, None] > 0)).any():
+            log_hazard = np.minimum(self.a[averaged], LARGEST_LOG)
+            below, above = nudged(predictor.no_events(len(log_hazard)), log_hazard)
+            rate = np.exp(log_hazard + (below.log_mean + above.log_mean) / 2)
+            fall = (below.log_integral - above.log_integral) / (2 * NUDGE)
+            same = np.where(rate > NEGLIGIBLE, fall / rate.clip(NEGLIGIBLE), 0)
+            shift[averaged] += predictor.fitted.frailty.log_strength_se * same
+        return shift * reached
+
+    def se(self) -> Floats:
+        """The standard errors of the log cumulative hazards."""
+        baseline, z = self.predictor.conditional[1], self.rows.z
+        variance = curve_variance(baseline, self.deaths, self.which, self._coefficient_errors())
+        if point := self.predictor.fitted.point:
+            groups = (z @ np.arange(1.0, z.shape[1] + 1)).astype(np.intp) - 1
+            variance += frailty_variance(point, baseline, self.deaths[self.which], groups)
+            variance += self._parameter_error() ** 2
+        return np.sqrt(variance)
+
+
+# %% ../../../nbs/api/cox/frailty/curves.ipynb #c9f4527b
+LAW_ARRAYS = 16  # of the size of the table, held at once while a law is evaluated
+
+
+def _check_one_frailty(predictor: FrailtyPredictor, request: Request, id: str) -> None:
+    frame = as_frame(request.newdata)
+    path = pd.factorize(get_column(frame, id))[0]
+    labels = pd.DataFrame({"new": predictor.places(frame, request.marginal) < 0})
+    if (factor := predictor.cluster_factor(frame)) is not None:
+        labels["cluster"] = np.where(labels["new"], factor.codes, -1)
+    if (moved := (labels != labels.groupby(path).transform("first")).any(axis=1)).any():
+        raise InputError(
+            f"The cluster changes at {name_rows(frame.index[moved.to_numpy()])}, so this path "
+            "cannot be averaged over one frailty. Keep the cluster the same along it."
+        )
+
+
+@dataclass(frozen=True)
+class FrailtyRequest(Request):
+    """Which curves a user asked of a frailty fit."""
+
+    def hazards(self, predictor: Predictor, copies: int) -> RowHazards | PathHazards:
+        """Their cumulative hazards, if there is room for so many `copies` of the table."""
+        assert isinstance(predictor, FrailtyPredictor)
+        copies += LAW_ARRAYS
+        if self.id is None and self.given is None:
+            rows = FrailtyHazards(predictor, self.newdata, self.times, self.marginal, copies)
+            rows.used = kinds_of(rows.used.index, rows.positions, rows.rows.sd)
+            return rows
+        paths = read_paths(predictor, self.newdata, self.marginal, self.id, self.given)
+        if self.id is not None:
+            _check_one_frailty(predictor, self, self.id)
+        found = PathHazards(predictor, paths, self.times, copies)
+        found.used = kinds_of(found.used.index, found.positions, found.sd)
+        return found
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FrailtyCurves(SurvivalCurves):
     """Predicted survival with pointwise intervals, which allow for the frailty's parameter."""
@@ -168,32 +122,19 @@ class FrailtyCurves(SurvivalCurves):
         return [b for b in blocks if not (isinstance(b, str) and b.endswith("as known."))]
 
 
-def survival(predictor: FrailtyPredictor, newdata: Any, times: Any, marginal: bool) -> pd.DataFrame:
-    """The work of `FrailtyFit.survival`."""
-    rows = predictor.rows(newdata, marginal)
-    grid = FrailtyGrid(predictor, rows, times)
-    values = on_index(grid.survival()[0], rows.positions, rows.index)
-    return wide_table(values, grid.times, kinds_of(rows))
-
-
-def survival_curves(
-    predictor: FrailtyPredictor, newdata: Any, times: Any, marginal: bool, level: float
+def frailty_curves(
+    predictor: FrailtyPredictor, request: FrailtyRequest, level: float
 ) -> SurvivalCurves:
     """The work of `FrailtyFit.survival_curves`."""
-    z, design, rows = critical_value(level), predictor.design, predictor.rows(newdata, marginal)
-    grid = FrailtyGrid(predictor, rows, times)
-    se, (value, slope) = grid.se(), grid.survival()
-    values = {"survival": value, "se": slope * se}
-    values |= {"lower": grid.survival(z * se)[0], "upper": grid.survival(-z * se)[0]}
-    ends = np.full(len(predictor.sets.origins), -np.inf)
-    np.maximum.at(ends, stratum_codes(predictor, predictor.own), design.stop)
-    start = min(0.0, design.stop.min()) if design.start is None else design.start.min()
-    return FrailtyCurves(
-        level=level,
-        _times=grid.times,
-        _values={key: on_index(each, rows.positions, rows.index) for key, each in values.items()},
-        _used=kinds_of(rows),
-        _follow_up=on_index(ends[grid.strata[grid.which]], rows.positions, rows.index),
-        _start=float(start) if times is None else None,
-        _time_name=str(response_parts(design.encoder.formula.response)[1]).strip("`"),
-    )
+    if request.id is not None or request.given is not None:
+        raise InputError(
+            "A frailty fit has no intervals for a curve with id= or given=. Use fit.survival for "
+            "the curve alone, or a coxme fit for its intervals."
+        )
+    curves = FrailtyCurves(**vars(survival_curves(predictor, request, level)))
+    factor = predictor.cluster_factor(request.newdata) if curves._names else None
+    if factor is None or request.marginal:
+        return curves
+    name, labels = predictor.design.cluster_name, [*map(value_text, factor.levels), "unknown"]
+    parts = zip(curves._names or (), factor.codes, strict=True)
+    return replace(curves, _names=[f"{text}, {name} = {labels[code]}" for text, code in parts])

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ...common.arrays import Floats
@@ -18,7 +19,7 @@ from ...common.errors import InputError
 from ..diagnostics.concordance import Concordance
 from ..diagnostics.proportional import PHTest, ph_test
 from ..fit import CoxFit, LogLik, plain_rows
-from .curves import FrailtyPredictor, kinds_of, survival, survival_curves
+from .curves import FrailtyRequest, frailty_curves
 from coxnb.cox.frailty.dependence import (
     dependence,
     frailties,
@@ -27,10 +28,14 @@ from coxnb.cox.frailty.dependence import (
     profile_table,
 )
 from .pairs import JointSurvival, check_joint, expected_joint, row_clock
+from .predictor import FrailtyPredictor, kinds_of
 from .state import FrailtyState
 from ..prediction.curves import SurvivalCurves
 from ..prediction.predictor import effects_sentence
+from ..prediction.standardize import Standardized, standardize
+from ..prediction.survival import survival
 from ..summaries.coefficients import chisq_table
+from ..summaries.covariates import columns_of
 from ..summaries.report import coefficients_block, heading
 
 
@@ -163,38 +168,91 @@ class FrailtyFit(CoxFit):
         kind: str = "lp",
         marginal: bool = False,
         reference: str = "sample",
-    ) -> pd.Series:
-        """The linear predictor ("lp") or the relative risk ("risk"), as for `coxph`.
+        se: bool = False,
+        level: float = 0.95,
+    ) -> pd.Series | pd.DataFrame:
+        """The linear predictor ("lp") or the relative risk ("risk"), with the options of `coxph`'s.
 
         A row of a cluster in the fit includes its posterior mean frailty. Other rows, and all
         rows if `marginal`, have a frailty of 1. ``attrs["effects"]`` says which.
         """
-        values = super().predict(newdata, kind=kind, marginal=marginal, reference=reference)
-        values.attrs["effects"] = effects_sentence(
-            kinds_of(self._predictor.rows(newdata, marginal))
+        values = super().predict(
+            newdata, kind=kind, marginal=marginal, reference=reference, se=se, level=level
         )
+        rows = self._predictor.rows(newdata, marginal)
+        values.attrs["effects"] = effects_sentence(kinds_of(rows.index, rows.positions, rows.sd))
         return values
 
     def survival(
-        self, newdata: Any = None, *, times: Any = None, marginal: bool = False
+        self,
+        newdata: Any = None,
+        *,
+        times: Any = None,
+        marginal: bool = False,
+        id: str | None = None,
+        given: Any = None,
     ) -> pd.DataFrame:
         """Survival probabilities: a row per time, and a column per row of `newdata`.
 
         A curve is conditional on the posterior mean frailty of a cluster that was in the fit.
         For any other row, and for all if `marginal`, it is averaged over the frailty's law.
-        ``attrs["effects"]`` says which. `times` are by default the event times.
+        ``attrs["effects"]`` says which. `times` are by default the event times. `id` names a column
+        whose rows make one person's path, and `given` is a time that they are known to survive.
         """
-        return survival(self._predictor, newdata, times, marginal)
+        return survival(self._predictor, FrailtyRequest(newdata, times, marginal, id, given))
 
     def survival_curves(
-        self, newdata: Any = None, *, times: Any = None, marginal: bool = False, level: float = 0.95
+        self,
+        newdata: Any = None,
+        *,
+        times: Any = None,
+        marginal: bool = False,
+        level: float = 0.95,
+        id: str | None = None,
+        given: Any = None,
     ) -> SurvivalCurves:
         """`survival` with standard errors, pointwise intervals and a `plot`.
 
         The intervals allow for the uncertainty in the baseline hazard, the coefficients, the
-        clusters' frailties and the frailty's parameter.
+        clusters' frailties and the frailty's parameter. `id` and `given` are refused.
         """
-        return survival_curves(self._predictor, newdata, times, marginal, level)
+        request = FrailtyRequest(newdata, times, marginal, id, given)
+        return frailty_curves(self._predictor, request, level)
+
+    def standardize(
+        self,
+        name: str,
+        newdata: Any = None,
+        *,
+        times: Any = None,
+        values: Any = None,
+        level: float = 0.95,
+    ) -> Standardized:
+        """Survival if everyone had each treatment, averaged over the sample and the frailty's law.
+
+        The options are those of a `coxph` fit. The intervals take the law's parameter as known.
+        """
+        predictor = FrailtyPredictor(self._state, law_known=True)
+        found = standardize(predictor, self._sample, name, newdata, times, values, level)
+        note = "Averaged over the frailty too. The intervals take its parameter as known."
+        return replace(found, _notes=(note, *found._notes))
+
+    def contrast(
+        self, rows: Any, reference: Any, *, marginal: bool = False, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Hazard ratios between rows of one cluster: ``fit.contrast({"age": 70}, {"age": 50})``.
+
+        The options and the result are those of a `coxph` fit.
+        """
+        table = super().contrast(rows, reference, marginal=marginal, level=level)
+        for name in columns_of(self._state.design.encoder, [self._predictor.cluster]):
+            sides = [np.ravel(side[name]) for side in (rows, reference) if name in side]
+            if not marginal and len(sides) == 2 and (sides[0] != sides[1]).any():
+                raise InputError(
+                    f"{name!r} differs from the reference, but these hazard ratios are within one "
+                    "cluster. Leave that column out, and compare clusters in fit.frailties()."
+                )
+        return table
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """Residuals given the posterior mean frailties, as for `coxph`, but with no "dfbeta"."""

@@ -17,11 +17,11 @@ from ...common.arrays import Floats, Ints
 
 # %% ../../../nbs/api/engine/frailty/law.ipynb #5550e304
 class Posterior(NamedTuple):
-    """Each group's integral, and the moments of its frailty u given its data."""
+    """Each group's integral, and the moments of its frailty given its data."""
 
     log_integral: Floats  # log L
-    log_mean: Floats  # log E[u]
-    spread: Floats  # Var[u] / E[u]^2
+    log_mean: Floats  # the log of the mean frailty
+    spread: Floats  # its variance over its squared mean
 
 
 @dataclass(frozen=True, eq=False)

@@ -130,15 +130,15 @@ LARGEST_LOG = 300.0  # of a number whose square can be held; only a wild trial s
 
 # %% ../../../nbs/api/engine/frailty/laws.ipynb #1caa453c
 def stable_coefficients(alpha: float, counts: Ints) -> Floats:
-    """The rows log c[d, 1..d], end to end, for each d among the increasing positive `counts`."""
+    """The rows log s[d, 1..d], end to end, for each d among the increasing positive `counts`."""
     wanted, rows = set(counts.tolist()), []
-    ratios = np.zeros(counts[-1] + 1)  # c[d, j - 1] / c[d, j], from j = 1
+    ratios = np.zeros(counts[-1] + 1)  # s[d, j - 1] / s[d, j], from j = 1
     powers = np.arange(1.0, len(ratios))
     for d in range(1, len(ratios)):
         if d in wanted:
             below_last = np.cumsum(np.log(ratios[d - 1 : 0 : -1]))[::-1]
             rows.append(d * np.log(alpha) + np.append(below_last, 0))
-        growth = ratios[:d] + (d / alpha - powers[:d])  # c[d + 1, j] / (alpha c[d, j])
+        growth = ratios[:d] + (d / alpha - powers[:d])  # s[d + 1, j] / (alpha s[d, j])
         ratios[1:d] *= growth[:-1] / growth[1:]
         ratios[d] = growth[-1]
     return np.concatenate(rows)
@@ -165,7 +165,7 @@ class Stable(Law):
         x = np.exp(log_x.clip(-LARGEST_LOG, LARGEST_LOG))
         log_sum, mean, variance = series.at(log_coefficients, log_x)
         surplus = self.events - alpha * some * (mean + 1)
-        expected = alpha * x + surplus  # Lambda E[u]
+        expected = alpha * x + surplus  # the exposure times the mean frailty
         return Posterior(
             some * (log_sum + log_x) - x - self.events * log_exposure,
             np.log(expected) - log_exposure,

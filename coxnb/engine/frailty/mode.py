@@ -77,7 +77,7 @@ class FrailtyModel:
 
 # %% ../../../nbs/api/engine/frailty/mode.ipynb #ca645457
 SMALLEST = 1e-200  # a floor for expected events, which rounding could make zero
-ROUGH, EXACT = 1e-6, 1e-16  # how far a solve cuts its squared error: for a step, for a variance
+ROUGH, EXACT = 1e-6, 1e-14  # how far a solve cuts its squared error: for a step, for a variance
 
 
 class FrailtyPoint:
