@@ -11,7 +11,6 @@ from scipy import optimize, stats
 
 import coxnb
 from coxnb import CoxnbWarning, InputError, compare_methods
-from coxnb.agreement.differences import bland_altman
 
 LONG = {"subject": "subject", "method": "method", "value": "y"}
 
@@ -64,11 +63,13 @@ def test_iron_slag_matches_r():
     check_reference(compare_methods(coxnb.datasets.load("ironslag")), "ironslag")
 
 
-def test_blood_pressure_matches_r_and_its_replicates_are_refused(shared):
+def test_blood_pressure_matches_r_and_undeclared_replicates_are_refused(shared):
     sbp, columns = coxnb.datasets.load("sbp"), {"subject": "item", "method": "meth", "value": "y"}
-    check_reference(compare_methods(sbp[sbp["repl"] == 1], **columns), "sbp")
-    with pytest.raises(InputError, match="never averages replicates"):
+    with pytest.warns(CoxnbWarning):  # S is far noisier than the others, and has outliers
+        check_reference(compare_methods(sbp[sbp["repl"] == 1], **columns), "sbp")
+    with pytest.raises(InputError, match="replicate=") as refusal:
         compare_methods(sbp, **columns)
+    assert "average" not in str(refusal.value)
 
 
 def test_glucose_matches_the_paper(shared):
@@ -150,7 +151,7 @@ def test_limits_of_agreement_and_their_intervals(wide):
 
 
 def test_intervals_of_the_limits_in_a_large_study_approach_bland_and_altmans():
-    limits = bland_altman(np.random.default_rng(1).normal(size=(200_000, 2)), ("a", "b"), 0.95)
+    limits = compare_methods(coxnb.simulate.measurements(200_000, seed=1)).bland_altman("y1", "y2")
     reach = 1.96 * limits.sd * np.sqrt((1 + 1.96**2 / 2) / 200_000)
     ends = limits.confint().loc["lower"] - limits.lower
     assert tuple(ends) == pytest.approx((-reach, reach), rel=0.01)
@@ -197,7 +198,7 @@ def test_every_form_of_table_gives_one_fit(wide, long):
         compare_methods(long.set_index(["method", "subject"]), **LONG),
         compare_methods(long.astype("category").set_axis([7] * 60), **LONG),
         compare_methods(wide.set_axis(pd.MultiIndex.from_product([range(4), list("vwxyz")]))),
-        compare_methods(wide.convert_dtypes(dtype_backend="pyarrow").set_axis([7] * 20)),
+        compare_methods(wide.convert_dtypes(dtype_backend="pyarrow")),
         compare_methods(pl.from_pandas(wide)),
         compare_methods(wide.assign(note="text"), methods=["a", "b", "c"]),
     ]:

@@ -14,95 +14,78 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from . import additivity, differences, prediction
+from . import additivity, doubts, precision, prediction
 from .additivity import AdditivityTest
-from coxnb.agreement.model import (
-    NEGLIGIBLE,
-    Estimates,
-    estimate,
-    poorly_determined,
-    standard_errors,
+from coxnb.agreement.fits import (
+    fit_equal,
+    fit_separate,
 )
-from .table import Measurements, read_measurements
+from .model import NEGLIGIBLE
+from .pairwise import Pairwise
+from .table import Layout, complete_table, on_scale, read_measurements
+from ..common.arrays import Floats
 from ..common.columns import as_frame, get_column, to_floats
-from ..common.display import Displayed, Table
-from ..common.errors import InputError, check_level, listing, name_rows, suggest, warn
+from ..common.display import Table
+from ..common.errors import InputError, check_choice, check_level, listing, name_rows, warn
 
 
 # %% ../../nbs/api/agreement/comparison.ipynb #5d7d726e
-def _doubts(fit: Estimates) -> list[str]:
-    doubts = []
-    if fit.noise < NEGLIGIBLE**2 * fit.signal:
-        doubts.append(
-            "The methods lie exactly on a line, so there is no error to estimate. One was probably "
-            "computed from another."
-        )
-    if poorly_determined(fit):
-        doubts.append(
-            "The slopes are poorly determined, and their intervals and conversions unreliable: "
-            "the subjects differ too little for the noise, or methods run in opposite directions."
-        )
-    return doubts
-
-
-# %% ../../nbs/api/agreement/comparison.ipynb #68bc8263
 @dataclass(frozen=True, repr=False, eq=False)
-class MethodComparison(Displayed):
+class MethodComparison(Pairwise):
     """The model `y = alpha + beta * mu + error`, fitted by `compare_methods`."""
 
-    _data: Measurements
-    _fit: Estimates
-
-    @property
-    def methods(self) -> list[Hashable]:
-        """The names of the methods."""
-        return self._data.methods.tolist()
+    _doubts: tuple[str, ...]
 
     @property
     def n(self) -> int:
-        """The number of subjects used."""
-        return len(self._data.subjects)
+        """The number of subjects to whom the model was fitted."""
+        return int(self._fit.used.sum())
 
     @property
     def n_dropped(self) -> int:
-        """The number of subjects left out because they lack a measurement."""
-        return len(self._data.dropped)
+        """The number of subjects left out of the model because they lack measurements."""
+        return len(self.dropped)
 
     @property
     def dropped(self) -> pd.Index:
-        """The labels of those subjects."""
-        return self._data.dropped.copy()
+        """The labels of the subjects left out of the model."""
+        return self._fit.data.subjects[~self._fit.used]
 
     @property
     def alpha(self) -> pd.Series:
-        """What each method reads on the average subject."""
-        return pd.Series(self._fit.alpha, self.methods, name="alpha", copy=True)
+        """What each method reads on the average subject. On the log scale, its logarithm."""
+        return pd.Series(self._fit.calibration.alpha, self.methods, name="alpha", copy=True)
 
     @property
     def beta(self) -> pd.Series:
         """Each method's slope on the true value. The slopes average 1."""
-        return pd.Series(self._fit.beta, self.methods, name="beta", copy=True)
+        return pd.Series(self._fit.calibration.beta, self.methods, name="beta", copy=True)
 
     @property
     def mu(self) -> pd.Series:
         """Each subject's estimated true value, measured from the average subject."""
-        return pd.Series(self._fit.mu, self._data.subjects.copy(), name="mu", copy=True)
+        subjects = self._fit.data.subjects[self._fit.used]
+        return pd.Series(self._fit.mu, subjects, name="mu", copy=True)
 
     @property
-    def sigma2(self) -> float:
-        """The error variance, RSS / ((M - 1)(I - 2)). Intervals and predictions use it."""
-        return self._fit.sigma2
+    def sigma2(self) -> float | pd.Series:
+        """The error variance, RSS / ((M - 1)(I - 2)); or a Series, if each method has its own."""
+        return self._fit.sigma2(ml=False)
 
     @property
-    def sigma2_ml(self) -> float:
-        """The maximum likelihood variance, RSS / (I M). It tends to (M - 1) / M of the truth."""
-        return self._fit.sigma2_ml
+    def sigma2_ml(self) -> float | pd.Series:
+        """The maximum likelihood variance, RSS / (I M). It tends to (M - 1) / M of the truth.
+
+        If each method has its own variance, this is the same as `sigma2`.
+        """
+        return self._fit.sigma2(ml=True)
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """Estimate, se, lower and upper, for `.loc["alpha"]` and `.loc["beta"]` of each method."""
         check_level(level)
-        values, se = np.r_[self._fit.alpha, self._fit.beta], np.hstack(standard_errors(self._fit))
-        reach = stdtrit(self._fit.df, (1 + level) / 2) * se
+        lines = self._fit.calibration
+        values, se = np.r_[lines.alpha, lines.beta], np.hstack(lines.standard_errors)
+        reach = stdtrit(np.tile(lines.df, 2), (1 + level) / 2) * se
         rows = pd.MultiIndex.from_product(
             [["alpha", "beta"], self.methods], names=["parameter", "method"]
         )
@@ -113,17 +96,46 @@ class MethodComparison(Displayed):
         """Confidence intervals for each method's alpha and beta."""
         return self.summary(level=level)[["lower", "upper"]]
 
+    def variance_components(self, *, slopes: bool = False) -> pd.DataFrame:
+        """Each method's standard deviations: `occasion`, `interaction` and `error`.
+
+        They come from the REML fit behind the limits of agreement, in which the methods differ
+        by constants. With `slopes`, they come from the fit behind `beta` and the conversions.
+        One that the design cannot show is missing.
+        """
+        return precision.components(self._fit, slopes)
+
+    def repeatability(self, *, level: float = 0.95, slopes: bool = False) -> pd.DataFrame:
+        """How well each method agrees with itself, from its replicates.
+
+        `sd` is the standard deviation of its error, with the confidence interval `lower` to
+        `upper`. Two readings of an unchanged subject differ by less than `coefficient` 95% of
+        the time; on the log scale it is a ratio. `slopes` is as in `variance_components`.
+        """
+        return precision.repeatability(self._fit, level, slopes)
+
+    def constant_difference_test(self) -> AdditivityTest:
+        """The test that the methods differ by constants, which on the log scale are ratios.
+
+        If each method has its own variance it is a likelihood ratio test, which stays valid when
+        their precision differs. Otherwise it is Mandel's.
+        """
+        return self._fit.test()
+
     def mandel_test(self) -> AdditivityTest:
         """Mandel's F test of a constant difference. It assumes equal error variances."""
-        return additivity.mandel(self._data.y)
+        return additivity.mandel(self._single_readings())
 
     def tukey_test(self) -> AdditivityTest:
         """Tukey's test for slopes that follow the methods' levels."""
-        return additivity.tukey(self._data.y)
+        return additivity.tukey(self._single_readings())
 
     def likelihood_ratio_test(self) -> AdditivityTest:
-        """The likelihood ratio test of a constant difference. It rejects too often."""
-        return additivity.likelihood_ratio(self._data.y)
+        """The likelihood ratio test of a constant difference.
+
+        With one error variance it rejects too often. With one for each method it is valid.
+        """
+        return self._fit.likelihood_ratio()
 
     def predict(
         self,
@@ -137,54 +149,51 @@ class MethodComparison(Displayed):
 
         `newdata` is a wide table, or a dict, with a column for any of the other methods; each row
         uses those that it has. By default it is the fitted subjects. `estimation_error` widens the
-        limits for the uncertainty of alpha and beta, which matters with few subjects.
+        limits for the uncertainty of alpha and beta, which matters with few subjects. Readings
+        are single ones, in the original units; on the log scale `sd` is that of the logarithm.
         """
         check_level(level)
-        target = self._position(method)
+        target, lines = self._position(method), self._fit.calibration
         readings = self._readings(newdata, target)
-        value, sd = prediction.predict(self._fit, target, readings.to_numpy(), estimation_error)
+        value, sd = prediction.predict(lines, target, readings.to_numpy(), estimation_error)
         if np.isnan(value).any():
             warn(
                 f"No other method says anything about {name_rows(readings.index[np.isnan(value)])}"
                 f", so the prediction of {method!r} is missing there."
             )
-        reach = stdtrit(self._fit.df, (1 + level) / 2) * sd
-        columns = {"estimate": value, "sd": sd, "lower": value - reach, "upper": value + reach}
+        df = np.where(readings.notna(), lines.df, lines.df[target]).min(axis=1)
+        reach = stdtrit(np.minimum(df, lines.df[target]), (1 + level) / 2) * sd
+        ends = value, value - reach, value + reach
+        value, lower, upper = np.exp(ends) if self._fit.data.log else ends
+        columns = {"estimate": value, "sd": sd, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, index=readings.index)
 
     def conversion(self, target: Hashable, source: Hashable) -> prediction.Conversion:
-        """The line that turns a reading of `source` into one of `target`."""
-        pair = self._pair(target, source)
-        if abs(self._fit.beta[pair[1]]) < NEGLIGIBLE:
+        """The line that turns a single reading of `source` into one of `target`."""
+        pair, fit = self._pair(target, source), self._fit
+        explained = abs(fit.calibration.beta[pair[1]]) * fit.mu.std()
+        if explained < NEGLIGIBLE * np.nanstd(fit.data.means[:, pair[1]]):
             raise InputError(f"Method {source!r} has a slope of zero, so it predicts nothing.")
-        return prediction.convert(self._fit, self._data.y, pair, (target, source))
+        points = fit.data.means[fit.used][:, list(pair)]
+        line = prediction.convert(fit.calibration, points, pair, (target, source), fit.data.log)
+        notes = fit.line_doubts(pair, points @ [1, -line.slope], line.sd)
+        for note in notes:
+            warn(note)
+        return replace(line, _notes=tuple(notes))
 
-    def bland_altman(
-        self, first: Hashable, second: Hashable, *, level: float = 0.95
-    ) -> differences.BlandAltman:
-        """The limits that hold the share `level` of the differences `first - second`."""
-        points = self._data.y[:, list(self._pair(first, second))]
-        return differences.bland_altman(points, (first, second), level)
-
-    def carstensen(self, first: Hashable, second: Hashable) -> differences.Carstensen:
-        """The least squares regression of `first - second` on their average, with its bias."""
-        pair = self._pair(first, second)
-        return differences.carstensen(self._fit, self._data.y, pair, (first, second))
-
-    def _position(self, method: Hashable) -> int:
-        if not isinstance(method, Hashable) or method not in self.methods:
-            raise InputError(f"There is no method {method!r}. {suggest(method, self.methods)}")
-        return self.methods.index(method)
-
-    def _pair(self, first: Hashable, second: Hashable) -> tuple[int, int]:
-        pair = self._position(first), self._position(second)
-        if pair[0] == pair[1]:
-            raise InputError(f"Name two different methods, not {first!r} twice.")
-        return pair
+    def _single_readings(self) -> Floats:
+        if self._fit.data.replicated.any():
+            raise InputError(
+                "Mandel's and Tukey's tests take one reading by each method, and assume equal "
+                "error variances. With replicates, use constant_difference_test()."
+            )
+        return complete_table(self._fit.data)
 
     def _readings(self, newdata: object, target: int) -> pd.DataFrame:
+        data = self._fit.data
         if newdata is None:
-            return pd.DataFrame(self._data.y, self._data.subjects.copy())
+            rows = self._fit.used[data.owner]
+            return pd.DataFrame(data.readings[rows], data.subjects[data.owner[rows]])
         if isinstance(newdata, pd.Series) and any(name in self.methods for name in newdata.index):
             one_subject = newdata.name not in self.methods
             newdata = newdata.to_frame().T if one_subject else newdata
@@ -206,24 +215,29 @@ class MethodComparison(Displayed):
                     f"If it holds {name!r}, rename it."
                 )
         columns = {m: to_floats(get_column(frame, name), name) for m, name in given.items()}
+        columns = {m: on_scale(y, data.log, given[m], frame.index) for m, y in columns.items()}
         return pd.DataFrame(columns, frame.index).reindex(columns=range(len(self.methods)))
 
     def _blocks(self) -> list[str | Table]:
-        dropped = f" ({self.n_dropped:,} incomplete dropped: {listing(self._data.dropped)})"
-        table = self.summary()
+        data, table, test = self._fit.data, self.summary(), self.constant_difference_test()
+        dropped = f" ({self.n_dropped:,} incomplete dropped: {listing(self.dropped)})"
+        kind = "linked" if data.linked else "exchangeable"
+        replicates = f"; {data.counts.sum():,} readings, in {kind} replicates"
         return [
-            f"Comparison of {len(self.methods)} methods by maximum likelihood",
-            f"{self.n:,} subjects{dropped if self.n_dropped else ''}",
+            f"Comparison of {len(self.methods)} methods by maximum likelihood"
+            + ", on the log scale" * data.log,
+            f"{self.n:,} subjects{dropped * bool(self.n_dropped)}"
+            + replicates * bool(data.replicated.any()),
             Table(table.loc["alpha"], "Level on the average subject (alpha), with 95% intervals"),
             Table(table.loc["beta"], "Slope (beta), with 95% intervals"),
-            f"Error variance {self.sigma2:#.4g} (sd {self.sigma2**0.5:#.4g})",
-            f"Mandel's test of a constant difference: {self.mandel_test()._line()}",
-            additivity.EQUAL_VARIANCES,
-            *_doubts(self._fit),
+            *self._fit.precision_blocks(),
+            f"{test._name} of a constant {'ratio' if data.log else 'difference'}: {test._line()}",
+            *test._notes,
+            *self._doubts,
         ]
 
 
-# %% ../../nbs/api/agreement/comparison.ipynb #6f219048
+# %% ../../nbs/api/agreement/comparison.ipynb #d0827d03
 def compare_methods(
     data: object,
     *,
@@ -231,8 +245,12 @@ def compare_methods(
     method: Hashable = None,
     value: Hashable = None,
     methods: Iterable[Hashable] | None = None,
+    replicate: Hashable = None,
+    linked: bool | None = None,
+    variances: str | None = None,
+    scale: str = "linear",
 ) -> MethodComparison:
-    """Fit Wang's model to two or more methods that each measured the same subjects once.
+    """Compare two or more methods that measured the same subjects, once or in replicate.
 
     Parameters
     ----------
@@ -245,17 +263,53 @@ def compare_methods(
         In a long table, the columns that hold the method's name and the measurement.
     methods
         The methods to compare, in order. The default is all of them.
+    replicate
+        The column, or the level of the index, that labels a subject's repeated measurements.
+        Their number may differ between subjects and between methods.
+    linked
+        True if replicates with the same label were taken together by all methods. False if they
+        are exchangeable, and then they need no labels. By default they are taken as exchangeable,
+        with a warning if they look linked.
+    variances
+        "equal" is Wang's model, which drops and counts incomplete subjects. "separate" gives each
+        method its own error variance and uses every reading; it needs replicates or three
+        methods. The default is "separate" with replicates, and "equal" without.
+    scale
+        "log" analyses logarithms, for errors that are proportional to the level. Limits are then
+        ratios, and conversions and predictions are in the original units.
 
-    Subjects who lack a measurement are dropped and counted. Replicates are refused.
+    Examples
+    --------
+    >>> import coxnb
+    >>> table = coxnb.simulate.measurements(50, sigma=(0.5, 1), replicates=3, seed=1)
+    >>> m = coxnb.compare_methods(table, subject="subject", replicate="replicate")
+    >>> m.bland_altman("y1", "y2").verdict(3).conclusion
+    'acceptable'
     """
-    measurements = read_measurements(data, subject, method, value, methods)
-    fit = estimate(measurements.y)
-    for doubt in _doubts(fit):
-        warn(doubt)
-    return MethodComparison(measurements, fit)
+    study = read_measurements(
+        data, Layout(subject, method, value, methods, replicate, linked, scale)
+    )
+    replicated, notes = bool(study.replicated.any()), []
+    variances = ("separate" if replicated else "equal") if variances is None else variances
+    check_choice("variances", variances, ("equal", "separate"))
+    if replicated and variances == "equal":
+        raise InputError("Replicates give each method its own variance. Leave variances= out.")
+    if not replicated and (replicate is not None or linked is not None):
+        study = replace(study, linked=False)
+        notes.append(
+            "No method measured any subject twice, so the study is analysed as one without "
+            "replicates. Check subject=, or leave replicate= and linked= out."
+        )
+    fit = fit_separate(study) if variances == "separate" else fit_equal(study)
+    notes += fit.doubts()
+    if replicated and linked is None:
+        notes += doubts.link_doubts(study)
+    for note in notes:
+        warn(note)
+    return MethodComparison(fit, tuple(notes))
 
 
-# %% ../../nbs/api/agreement/comparison.ipynb #b2c81f47
+# %% ../../nbs/api/agreement/comparison.ipynb #68bc8263
 def mandel_test(
     data: object,
     *,
@@ -263,14 +317,23 @@ def mandel_test(
     method: Hashable = None,
     value: Hashable = None,
     methods: Iterable[Hashable] | None = None,
+    scale: str = "linear",
 ) -> AdditivityTest:
     """Test whether methods differ by a constant, assuming that their error variances are equal.
 
-    The arguments are those of `compare_methods`.
+    The arguments are those of `compare_methods`, and so are the warnings.
+
+    Examples
+    --------
+    >>> import coxnb
+    >>> round(coxnb.mandel_test(coxnb.datasets.load("ironslag")).pvalue, 3)
+    0.022
     """
-    measurements = read_measurements(data, subject, method, value, methods)
-    test = additivity.mandel(measurements.y)
-    if dropped := len(measurements.dropped):
-        count = f"Incomplete subjects dropped: {dropped:,} ({listing(measurements.dropped)})."
-        return replace(test, _notes=(*test._notes, count))
-    return test
+    study = read_measurements(data, Layout(subject, method, value, methods, scale=scale))
+    test = additivity.mandel(y := complete_table(study))
+    notes = doubts.equal_variance_doubts(study, y)
+    for note in notes:
+        warn(note)
+    if len(dropped := study.subjects[~study.complete]):
+        notes.append(f"Incomplete subjects dropped: {len(dropped):,} ({listing(dropped)}).")
+    return replace(test, _notes=(*test._notes, *notes))

@@ -4,8 +4,13 @@
 
 # %% auto #0
 __all__ = [
+    "WORDING",
+    "turn",
+    "Picture",
+    "finish_legend",
     "BlandAltman",
-    "bland_altman",
+    "paired",
+    "limits_of_agreement",
     "implied_line",
     "least_squares_bias",
     "Carstensen",
@@ -13,17 +18,21 @@ __all__ = [
 ]
 
 # %% ../../nbs/api/agreement/differences.ipynb #e2440411
-from collections.abc import Hashable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import ndtri, stdtrit
 
 from .additivity import EQUAL_VARIANCES, f_test
+from .lines import StandardErrors
 from .model import NEGLIGIBLE, Estimates
 from .prediction import Conversion
+from .readings import Names
+from .verdict import Verdict, Worth, judge
 from ..common.arrays import Floats
 from ..common.display import Displayed, Table
 from ..common.errors import InputError, check_level, listing
@@ -32,22 +41,51 @@ from ..common.figures import BLUE, GREEN, GREY, ORANGE, axes, plain
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
 # %% ../../nbs/api/agreement/differences.ipynb #281ce3d8
-def _turn(points: Floats) -> tuple[Floats, Floats]:
+WORDING = {
+    "difference": "{} minus {}",
+    "percent": "{} minus {}, in % of their average",
+    "ratio": "{} over {}",
+}
+
+
+def turn(points: Floats) -> tuple[Floats, Floats]:
+    """The average of each pair of readings, and their difference."""
     return points.mean(axis=1), points[:, 0] - points[:, 1]
 
 
-def _scatter(ax: "Axes | None", points: Floats, names: tuple[Hashable, Hashable]) -> "Axes":
-    ax = axes(ax)
-    ax.scatter(*_turn(points), s=16, color=BLUE, alpha=0.7, label="Subjects", zorder=3)
-    ax.axhline(0, color=GREY, linewidth=0.6)
-    first, second = map(plain, names)
-    ax.set(xlabel=f"Average of {first} and {second}", ylabel=f"{first} minus {second}")
-    return ax
+@dataclass(frozen=True)
+class Picture:
+    """The points of a Bland-Altman plot, and what they stand for."""
+
+    names: Names
+    kind: str  # a key of WORDING
+    averages: Floats
+    differences: Floats  # of logarithms, if the kind is a ratio
+    subjects: int
+
+    @property
+    def title(self) -> str:
+        """What is on the vertical axis."""
+        return WORDING[self.kind].format(*self.names)
+
+    def shown(self, differences: ArrayLike) -> Floats:
+        """Differences as the user sees them."""
+        with np.errstate(over="ignore"):
+            return np.exp(differences) if self.kind == "ratio" else np.asarray(differences)
+
+    def draw(self, ax: "Axes | None") -> "Axes":
+        """Draw the points, and the line of no disagreement."""
+        ax, heights = axes(ax), self.shown(self.differences)
+        label = "Subjects" if len(heights) == self.subjects else "Pairs of readings"
+        ax.scatter(self.averages, heights, s=16, color=BLUE, alpha=0.7, label=label, zorder=3)
+        ax.axhline(float(self.shown(0)), color=GREY, linewidth=0.6)
+        ax.set(xlabel=plain("Average of {} and {}".format(*self.names)), ylabel=plain(self.title))
+        return ax
 
 
-def _legend(ax: "Axes") -> "Axes":
+def finish_legend(ax: "Axes") -> "Axes":
+    """Make room above the points, and put the legend there."""
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + 0.2 * (high - low))
     ax.legend(frameon=False, loc="upper left", ncols=2, fontsize="small")
@@ -60,27 +98,24 @@ class BlandAltman(Displayed):
     """The mean difference, its standard deviation, and the limits that hold `level` of subjects."""
 
     bias: float
-    """The mean of the differences, first method minus second."""
+    """The mean difference, first method minus second. On the log scale, the geometric mean of
+    the ratio of first to second."""
     sd: float
-    """The standard deviation of the differences."""
+    """The standard deviation of a difference between single readings, or between their logs."""
     lower: float
-    """The lower limit of agreement."""
+    """The lower limit of agreement. On the log scale it is a ratio."""
     upper: float
-    """The upper limit of agreement."""
+    """The upper limit of agreement. On the log scale it is a ratio."""
     level: float
     """The share of differences that the limits should hold."""
-    _names: tuple[Hashable, Hashable] = field(kw_only=True)
-    _points: Floats = field(kw_only=True)
+    _mean: float = field(kw_only=True)
+    _worth: Worth = field(kw_only=True)
+    _picture: Picture = field(kw_only=True)
+    _notes: tuple[str, ...] = field(kw_only=True)
 
     def confint(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Exact confidence intervals for the bias and for each limit of agreement."""
-        from scipy.stats import nct
-
-        check_level(level)
-        n, tails = len(self._points), np.array([1 - level, 1 + level]) / 2
-        limit = nct.ppf(tails, n - 1, ndtri((1 + self.level) / 2) * np.sqrt(n))
-        steps = np.array([stdtrit(n - 1, tails), -limit[::-1], limit])
-        ends = self.bias + self.sd / np.sqrt(n) * steps
+        """Confidence intervals for the bias and each limit. Without replicates they are exact."""
+        ends = self._picture.shown(self._mean + self.sd * self._worth.steps(self.level, level))
         return pd.DataFrame(ends, index=["bias", "lower", "upper"], columns=["lower", "upper"])
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -89,36 +124,58 @@ class BlandAltman(Displayed):
         table.insert(0, "estimate", [self.bias, self.lower, self.upper])
         return table
 
+    def verdict(self, acceptable: ArrayLike, *, level: float = 0.95) -> Verdict:
+        """Whether the limits, with their confidence intervals, lie within what is `acceptable`.
+
+        Give one number for the same distance on either side, or the lowest and the highest
+        acceptable value. They are differences, percentages or ratios, as the limits are.
+        """
+        limits = self.summary(level=level)[1:].rename(index="{} limit".format)
+        return judge(limits, acceptable, self._picture.kind == "ratio", level)
+
     def _blocks(self) -> list[str | Table]:
-        rows = {"lower": "lower limit", "upper": "upper limit"}
+        rows, picture = {"lower": "lower limit", "upper": "upper limit"}, self._picture
+        what = "log ratios" if picture.kind == "ratio" else "differences"
+        constant = "percentage" if picture.kind == "percent" else picture.kind
         return [
-            f"{100 * self.level:g}% limits of agreement: {self._names[0]} minus {self._names[1]}",
-            f"{len(self._points):,} subjects; standard deviation of the differences {self.sd:#.4g}",
+            f"{100 * self.level:g}% limits of agreement: {picture.title}",
+            f"{picture.subjects:,} subjects; standard deviation of the {what} {self.sd:#.4g}",
             Table(self.summary().rename(index=rows), "Estimates with 95% confidence intervals"),
-            "The limits assume that the difference and its spread do not change with the level.",
+            *self._notes,
+            f"The limits assume that the {constant} and its spread do not change with the level.",
         ]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the Bland-Altman plot, with a 95% confidence band about each line."""
-        ax = _scatter(ax, self._points, self._names)
+        ax = self._picture.draw(ax)
+        centre = "Mean ratio" if self._picture.kind == "ratio" else "Mean difference"
         limits = f"{100 * self.level:g}% limits of agreement"
-        styles = [(GREEN, "-", "Mean difference"), (ORANGE, "--", limits), (ORANGE, "--", None)]
+        styles = [(GREEN, "-", centre), (ORANGE, "--", limits), (ORANGE, "--", None)]
         for (value, *ends), (colour, line, label) in zip(
             self.summary().to_numpy(), styles, strict=True
         ):
             ax.axhline(value, color=colour, linestyle=line, label=label)
             band = None if label else "95% confidence intervals"
             ax.axhspan(*ends, color=colour, alpha=0.12, linewidth=0, label=band)
-        return _legend(ax)
+        return finish_legend(ax)
 
 
-def bland_altman(points: Floats, names: tuple[Hashable, Hashable], level: float) -> BlandAltman:
-    """Limits of agreement for the first column of `points` minus the second."""
-    check_level(level)
-    differences = _turn(points)[1]
-    bias, sd = float(differences.mean()), float(differences.std(ddof=1))
+# %% ../../nbs/api/agreement/differences.ipynb #1557b448
+def paired(points: Floats) -> tuple[float, float, Worth]:
+    """The mean and standard deviation of the differences, from one pair for each subject."""
+    differences, n = turn(points)[1], len(points)
+    return float(differences.mean()), float(differences.std(ddof=1)), Worth(n, n - 1, n - 1)
+
+
+def limits_of_agreement(
+    mean: float, sd: float, worth: Worth, level: float, picture: Picture, notes: Sequence[str] = ()
+) -> BlandAltman:
+    """The limits that hold the share `level` of differences with this mean and spread."""
     reach = float(ndtri((1 + level) / 2)) * sd
-    return BlandAltman(bias, sd, bias - reach, bias + reach, level, _names=names, _points=points)
+    bias, lower, upper = picture.shown([mean, mean - reach, mean + reach]).tolist()
+    return BlandAltman(
+        bias, sd, lower, upper, level, _mean=mean, _worth=worth, _picture=picture, _notes=(*notes,)
+    )
 
 
 # %% ../../nbs/api/agreement/differences.ipynb #8bac6d49
@@ -137,7 +194,7 @@ def least_squares_bias(
     return float(-slope * alpha.mean()), float(slope)
 
 
-# %% ../../nbs/api/agreement/differences.ipynb #60d1ca0e
+# %% ../../nbs/api/agreement/differences.ipynb #200a02e4
 @dataclass(frozen=True, repr=False, eq=False)
 class Carstensen(Displayed):
     """The least squares line of differences on averages, and the F test of its slope."""
@@ -159,12 +216,13 @@ class Carstensen(Displayed):
     slope_bias: float
     """The large-sample bias of `slope`, by Wang's equation (7)."""
     _implied: tuple[float, float] = field(kw_only=True)
-    _names: tuple[Hashable, Hashable] = field(kw_only=True)
+    _names: Names = field(kw_only=True)
     _points: Floats = field(kw_only=True)
+    _log: bool = field(kw_only=True)
 
     def summary(self) -> pd.DataFrame:
         """The intercept and slope: estimate, standard error, bias, and by maximum likelihood."""
-        averages = _turn(self._points)[0]
+        averages = turn(self._points)[0]
         slope_se = self.sd / np.sqrt(len(averages) * averages.var())
         columns = {
             "estimate": [self.intercept, self.slope],
@@ -184,12 +242,28 @@ class Carstensen(Displayed):
                 f"{listing([source])} does not follow the average: it predicts nothing."
             )
         line = a / scale, (1 + b / 2) / scale, self.sd / abs(scale)
-        return Conversion(target, source, *line, _df=self.df[1], _points=self._points[:, ::step])
+        points = self._points[:, ::step]
+        slope_se = self.summary().loc["slope", "se"] / scale**2
+        covariance = np.diag([line[2] ** 2 / len(points), slope_se**2])
+        return Conversion(
+            target,
+            source,
+            *line,
+            _df=self.df[1],
+            _points=points,
+            _uncertainty=StandardErrors(points[:, 1].mean(), covariance, self.df[1]),
+            _log=self._log,
+            _notes=("The intervals do not allow for the bias of least squares.",),
+        )
+
+    def _picture(self) -> Picture:
+        first, second = (f"log {name}" if self._log else name for name in self._names)
+        return Picture((first, second), "difference", *turn(self._points), len(self._points))
 
     def _blocks(self) -> list[str | Table]:
         columns = {"estimate": "least squares", "ml": "maximum likelihood"}
         return [
-            f"Carstensen's regression of {self._names[0]} minus {self._names[1]} on their average",
+            f"Carstensen's regression of {self._picture().title} on their average",
             f"{len(self._points):,} subjects; residual standard deviation {self.sd:#.4g}",
             Table(self.summary().rename(columns=columns)),
             f"No trend: F{self.df} = {self.statistic:.4g}, p = {self.pvalue:.3g} (Mandel's test)",
@@ -199,8 +273,8 @@ class Carstensen(Displayed):
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
         """Draw the Bland-Altman plot with sloping limits, and the maximum likelihood line."""
         check_level(level)
-        ax = _scatter(ax, self._points, self._names)
-        averages = _turn(self._points)[0]
+        ax = self._picture().draw(ax)
+        averages = turn(self._points)[0]
         ends = np.array([averages.min(), averages.max()])
         line = self.intercept + self.slope * ends
         reach = stdtrit(self.df[1], (1 + level) / 2) * self.sd
@@ -209,15 +283,15 @@ class Carstensen(Displayed):
         ax.plot(ends, line, color=ORANGE, label="Least squares")
         implied = self._implied[0] + self._implied[1] * ends
         ax.plot(ends, implied, "--", color=GREEN, label="Maximum likelihood")
-        return _legend(ax)
+        return finish_legend(ax)
 
 
 def carstensen(
-    fit: Estimates, y: Floats, pair: tuple[int, int], names: tuple[Hashable, Hashable]
+    fit: Estimates, y: Floats, pair: tuple[int, int], names: Names, log: bool = False
 ) -> Carstensen:
     """Regress the first method of the pair minus the second on their average."""
     points, alpha, beta = y[:, list(pair)], fit.alpha[list(pair)], fit.beta[list(pair)]
-    averages, differences = _turn(points - alpha)
+    averages, differences = turn(points - alpha)
     if abs(beta.sum()) < NEGLIGIBLE or averages.std() < NEGLIGIBLE * differences.std():
         raise InputError(
             f"The slopes of {listing(names)} sum to zero, so their average says nothing about "
@@ -231,4 +305,6 @@ def carstensen(
     subject_variance = fit.signal / float(fit.beta @ fit.beta)
     bias = least_squares_bias(alpha, beta, np.full(2, fit.noise), subject_variance)
     numbers = intercept, slope, sd, test.statistic, df, test.pvalue, *bias
-    return Carstensen(*numbers, _implied=implied_line(alpha, beta), _names=names, _points=points)
+    return Carstensen(
+        *numbers, _implied=implied_line(alpha, beta), _names=names, _points=points, _log=log
+    )

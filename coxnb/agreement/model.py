@@ -8,7 +8,8 @@ __all__ = [
     "Estimates",
     "estimate",
     "angle_variance",
-    "standard_errors",
+    "Calibration",
+    "calibrate",
     "poorly_determined",
 ]
 
@@ -17,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..common.arrays import Floats
+from ..common.arrays import Floats, Ints
 from ..common.errors import InputError
 
 
@@ -87,12 +88,30 @@ def angle_variance(fit: Estimates) -> float:
     return fit.sigma2 / (len(fit.mu) - 1) * (fit.signal + fit.noise) / fit.signal / fit.signal
 
 
-def standard_errors(fit: Estimates) -> tuple[Floats, Floats]:
-    """The standard errors of the levels, and of the slopes."""
+@dataclass(frozen=True)
+class Calibration:
+    """Each method's line on the true value, their uncertainty, and a reading's variance."""
+
+    alpha: Floats
+    beta: Floats
+    scatter: Floats
+    alpha_covariance: Floats
+    beta_covariance: Floats
+    df: Ints  # of each method's intervals
+
+    @property
+    def standard_errors(self) -> tuple[Floats, Floats]:
+        """Those of the levels, and those of the slopes."""
+        return np.sqrt(np.diag(self.alpha_covariance)), np.sqrt(np.diag(self.beta_covariance))
+
+
+def calibrate(fit: Estimates) -> Calibration:
+    """The fitted lines with their covariance matrices."""
     methods = len(fit.beta)
     rescaling = np.eye(methods) - fit.beta[:, None] / methods
-    slopes = angle_variance(fit) * (fit.beta @ fit.beta) * np.sum(rescaling**2, axis=1)
-    return np.full(methods, np.sqrt(fit.sigma2 / len(fit.mu))), np.sqrt(slopes)
+    of_beta = angle_variance(fit) * (fit.beta @ fit.beta) * rescaling @ rescaling.T
+    scatter, df = np.full(methods, fit.sigma2), np.full(methods, fit.df)
+    return Calibration(fit.alpha, fit.beta, scatter, np.diag(scatter / len(fit.mu)), of_beta, df)
 
 
 # %% ../../nbs/api/agreement/model.ipynb #acabe451

@@ -6,94 +6,81 @@
 __all__ = ["predict", "Conversion", "convert"]
 
 # %% ../../nbs/api/agreement/prediction.ipynb #11801bd0
-from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import stdtrit
 
-from .model import NEGLIGIBLE, Estimates, angle_variance
+from .lines import Line, StandardErrors
+from .model import NEGLIGIBLE, Calibration
+from .readings import Names, Pair
 from ..common.arrays import Floats
-from ..common.display import Displayed
-from ..common.errors import check_level
-from ..common.figures import BLUE, GREY, ORANGE, axes, plain
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ..common.display import Table
 
 
 # %% ../../nbs/api/agreement/prediction.ipynb #297fb347
 def predict(
-    fit: Estimates, target: int, readings: Floats, estimation_error: bool = False
+    fit: Calibration, target: int, readings: Floats, estimation_error: bool = False
 ) -> tuple[Floats, Floats]:
     """Predictions of one method, and their standard deviations. NaN where nothing informs them.
 
     `readings` has a column for every method of the fit, with NaN where a method was not used.
     """
-    used = ~np.isnan(readings) & (np.arange(len(fit.beta)) != target)
-    precision = used @ fit.beta**2
-    precision[precision < NEGLIGIBLE**2] = np.nan
-    mu = np.where(used, readings - fit.alpha, 0.0) @ fit.beta / precision
-    variance = fit.sigma2 * (1 + fit.beta[target] ** 2 / precision)
+    is_target = np.arange(len(fit.beta)) == target
+    used = ~np.isnan(readings) & ~is_target
+    each = fit.beta / (fit.scatter if fit.scatter.all() else 1)
+    weights = used * each
+    informed = weights @ fit.beta > NEGLIGIBLE**2 * (each @ fit.beta)
+    weights /= np.where(informed, weights @ fit.beta, np.nan)[:, None]
+    mu = np.sum(np.where(used, readings - fit.alpha, 0.0) * weights, axis=1)
+    miss = is_target - fit.beta[target] * weights
+    variance = miss**2 @ fit.scatter
     if estimation_error:
-        tilt = angle_variance(fit) * (fit.beta @ fit.beta) * mu**2
-        variance = variance * (1 + 1 / len(fit.mu) + (tilt / fit.sigma2 if fit.rss else 0))
+        variance += np.sum(miss @ fit.alpha_covariance * miss, axis=1)
+        variance += np.sum(miss @ fit.beta_covariance * miss, axis=1) * mu**2
     return fit.alpha[target] + fit.beta[target] * mu, np.sqrt(variance)
 
 
 # %% ../../nbs/api/agreement/prediction.ipynb #e01a7f00
 @dataclass(frozen=True, repr=False, eq=False)
-class Conversion(Displayed):
+class Conversion(Line):
     """The line `target = intercept + slope * source`, and the standard deviation about it."""
 
-    target: Hashable
-    """The method that is predicted."""
-    source: Hashable
-    """The method that is read."""
-    intercept: float
-    """The target's value when the source reads zero."""
-    slope: float
-    """The change in the target for each unit of the source."""
     sd: float
-    """The standard deviation of a new subject's target reading about the line."""
+    """The standard deviation of a new subject's target reading about the line. On the log scale
+    it is that of the logarithm."""
     _df: int = field(kw_only=True)
-    _points: Floats = field(kw_only=True)  # a column for the target, then one for the source
 
-    def _equation(self) -> str:
-        sign = "-" if self.slope < 0 else "+"
-        return f"{self.target} = {self.intercept:#.4g} {sign} {abs(self.slope):#.4g} {self.source}"
-
-    def _blocks(self) -> list[str]:
-        reach = stdtrit(self._df, 0.975)
-        return [self._equation(), f"95% prediction limits: ± {reach:.2f} sd, sd = {self.sd:#.4g}"]
-
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
-        """Draw the subjects, the line with its prediction limits, and the line of equality."""
-        check_level(level)
-        ax = axes(ax)
-        target, source = self._points.T
-        ends = np.array([source.min(), source.max()])
-        line = self.intercept + self.slope * ends
+    def _band(self, x: Floats, level: float) -> tuple[Floats, str]:
         reach = stdtrit(self._df, (1 + level) / 2) * self.sd
-        ax.scatter(source, target, s=16, color=BLUE, alpha=0.7, label="Subjects", zorder=3)
-        ax.plot(ends, line, color=ORANGE, label=plain(self._equation()))
-        band = f"{100 * level:g}% prediction limits"
-        ax.fill_between(ends, line - reach, line + reach, color=ORANGE, alpha=0.15, label=band)
-        ax.autoscale_view()
-        limits = ax.get_ylim()  # methods in different units may be nowhere near equality
-        ax.plot(ends, ends, ":", color=GREY, label="Equal readings")
-        ax.set(xlabel=plain(self.source), ylabel=plain(self.target), ylim=limits)
-        ax.legend(frameon=False)
-        return ax
+        return (self.intercept + self.slope * x)[:, None] + [-reach, reach], "prediction limits"
+
+    def _blocks(self) -> list[str | Table]:
+        reach = stdtrit(self._df, 0.975)
+        limits = f"± {reach:.2f} sd, sd = {self.sd:#.4g}"
+        if self._log:
+            limits = f"multiply and divide by {self._original(reach * self.sd):#.4g}"
+        return [self._equation(), f"95% prediction limits: {limits}", self._table(), *self._notes]
 
 
 def convert(
-    fit: Estimates, y: Floats, pair: tuple[int, int], names: tuple[Hashable, Hashable]
+    fit: Calibration, points: Floats, pair: Pair, names: Names, log: bool = False
 ) -> Conversion:
     """The line that predicts the first method of the pair from the second."""
     target, source = pair
     slope = float(fit.beta[target] / fit.beta[source])
-    intercept = float(fit.alpha[target] - slope * fit.alpha[source])
-    sd = float(np.sqrt(fit.sigma2 * (1 + slope**2)))
-    return Conversion(*names, intercept, slope, sd, _df=fit.df, _points=y[:, list(pair)])
+    miss = np.zeros(len(fit.beta))
+    miss[[target, source]] = 1, -slope
+    variances = miss @ fit.alpha_covariance @ miss, miss @ fit.beta_covariance @ miss
+    covariance = np.diag([variances[0], variances[1] / fit.beta[source] ** 2])
+    df = int(fit.df[list(pair)].min())
+    return Conversion(
+        *names,
+        float(miss @ fit.alpha),
+        slope,
+        float(np.sqrt(miss**2 @ fit.scatter)),
+        _df=df,
+        _points=points,
+        _uncertainty=StandardErrors(fit.alpha[source], covariance, df),
+        _log=log,
+    )

@@ -23,7 +23,7 @@ from scipy.special import stdtrit
 
 from .additivity import likelihood_ratio, mandel
 from .differences import carstensen, implied_line, least_squares_bias
-from .model import estimate, poorly_determined, standard_errors
+from .model import calibrate, estimate, poorly_determined
 from ..common.arrays import Floats
 from ..common.replication import Seed, check_count, generator, replicate
 from ..simulate.methods import draw_measurements
@@ -111,7 +111,9 @@ def _covered(n: int, methods: int, sigma: float, rng: np.random.Generator) -> tu
     alpha, beta = np.zeros(methods), np.linspace(1.3, 0.7, methods)
     y = draw_measurements(rng, np.linspace(-5, 5, n), alpha, beta, np.full(methods, sigma))
     fit = estimate(y)
-    level_reach, slope_reach = stdtrit(fit.df, 0.975) * np.array(standard_errors(fit))[:, 0]
+    level_reach, slope_reach = (
+        stdtrit(fit.df, 0.975) * np.array(calibrate(fit).standard_errors)[:, 0]
+    )
     level_miss, slope_miss = abs(fit.alpha[0] - alpha[0]), abs(fit.beta[0] - beta[0])
     return level_miss < level_reach, slope_miss < slope_reach, poorly_determined(fit)
 

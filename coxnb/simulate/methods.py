@@ -20,10 +20,16 @@ from ..common.replication import Seed, check_count, check_numbers, generator
 
 # %% ../../nbs/api/simulate/methods.ipynb #834de6b6
 def draw_measurements(
-    rng: np.random.Generator, mu: Floats, alpha: Floats, beta: Floats, sigma: Floats
+    rng: np.random.Generator,
+    mu: Floats,
+    alpha: Floats,
+    beta: Floats,
+    sigma: Floats,
+    cv: Floats | float = 0.0,
 ) -> Floats:
     """A row for each true value in `mu`, and a column for each method."""
-    return alpha + np.outer(mu, beta) + sigma * rng.standard_normal((len(mu), len(beta)))
+    expected = alpha + np.outer(mu, beta)
+    return expected + np.hypot(sigma, cv * expected) * rng.standard_normal(expected.shape)
 
 
 # %% ../../nbs/api/simulate/methods.ipynb #81fad0d6
@@ -33,6 +39,10 @@ def measurements(
     alpha: ArrayLike = 0.0,
     beta: ArrayLike = (1.0, 1.0),
     sigma: ArrayLike = 1.0,
+    cv: ArrayLike = 0.0,
+    replicates: int = 1,
+    interaction: ArrayLike = 0.0,
+    occasion: float = 0.0,
     spread: float = 5.0,
     methods: Sequence[str] | None = None,
     seed: Seed = None,
@@ -42,6 +52,18 @@ def measurements(
     `beta` has a slope for each method. The levels `alpha` and the error standard deviations
     `sigma` are one number for all methods, or one for each. The true values are evenly spaced
     from `-spread` to `spread`. The columns are named by `methods`, or else y1, y2 and so on.
+
+    `cv` adds an error in proportion to the expected reading: 0.05 for 5%. With `replicates`, each
+    subject has that many rows, and the index has the levels "subject" and "replicate".
+    `interaction` is the standard deviation of an error that a method repeats on every reading of
+    a subject. `occasion` is that of a change in the true value from one replicate to the next,
+    which makes them linked.
+
+    Examples
+    --------
+    >>> import coxnb
+    >>> coxnb.simulate.measurements(40, alpha=10, sigma=0, cv=0.05, replicates=2, seed=1).shape
+    (80, 2)
     """
     check_count("subjects", subjects, least=2)
     slopes = check_numbers("beta", beta)
@@ -50,11 +72,25 @@ def measurements(
         raise InputError(f"beta={beta!r} must have a slope for each of two or more methods.")
     levels = check_numbers("alpha", alpha, count)
     noise = check_numbers("sigma", sigma, count, low=0)
+    relative = check_numbers("cv", cv, count, low=0)
+    lasting = check_numbers("interaction", interaction, count, low=0)
+    (change,) = check_numbers("occasion", occasion, 1, low=0)
+    check_count("replicates", replicates)
     (reach,) = check_numbers("spread", spread, 1, low=0)
     names = [f"y{m + 1}" for m in range(count)] if methods is None else list(methods)
     if isinstance(methods, str) or len(names) != count or len(set(names)) != count:
         raise InputError(f"methods={methods!r} must be {count} different names, one per slope.")
-    require_memory(3 * int(subjects) * count, f"{subjects:,} subjects", "Simulate fewer.")
-    mu = np.linspace(-reach, reach, subjects)
-    y = draw_measurements(generator(seed), mu, levels, slopes, noise)
-    return pd.DataFrame(y, index=pd.RangeIndex(subjects, name="subject"), columns=names)
+    rows = int(subjects) * int(replicates)
+    require_memory(6 * rows * count, f"{rows:,} rows of readings", "Simulate fewer.")
+    rng, mu = generator(seed), np.linspace(-reach, reach, subjects).repeat(replicates)
+    if change:
+        mu += rng.normal(0, change, rows)
+    y = draw_measurements(rng, mu, levels, slopes, noise, relative)
+    if lasting.any():
+        y += rng.normal(0, lasting, (subjects, count)).repeat(replicates, axis=0)
+    index = pd.RangeIndex(subjects, name="subject")
+    if replicates > 1:
+        index = pd.MultiIndex.from_product(
+            [index, pd.RangeIndex(1, replicates + 1, name="replicate")]
+        )
+    return pd.DataFrame(y, index=index, columns=names)

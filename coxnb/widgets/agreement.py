@@ -6,6 +6,7 @@
 __all__ = ["agreement_explorer"]
 
 # %% ../../nbs/api/widgets/agreement.ipynb #eac65c14
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,11 @@ import pandas as pd
 import coxnb
 from ..agreement.comparison import MethodComparison
 from ..agreement.differences import carstensen, implied_line, least_squares_bias
+from ..agreement.doubts import FALSE_ALARMS, growth
+from ..agreement.fits import fit_separate
 from ..agreement.model import estimate
+from ..agreement.readings import Measurements
+from ..agreement.widening import WideningLimits
 from ..common.errors import InputError
 from ..common.figures import BLUE, GREEN, GREY, ORANGE
 from ..simulate.methods import draw_measurements
@@ -30,8 +35,10 @@ class _Table(Explorer):
             "first": menu("First method", fit.methods),
             "second": menu("Second method", fit.methods, 1),
             "level": slider("Share within limits", 0.95, 0.5, 0.99, 0.01),
+            "limits": menu("Limits", ["constant", "percent", "widening"]),
         }
         self._pair = fit.methods[:2]
+        self._log, self._separate = fit._fit.data.log, isinstance(fit.sigma2, pd.Series)
         super().__init__("Do two methods agree?", controls)
 
     def _moved(self, name: str) -> None:
@@ -41,40 +48,70 @@ class _Table(Explorer):
         self._pair = [first.value, second.value]
 
     def _draw(self) -> None:
-        first, second, level = (control.value for control in self.controls.values())
-        limits = self.fit.bland_altman(first, second, level=level)
-        trend, line = self.fit.carstensen(first, second), self.fit.conversion(first, second)
-        names = {
-            "xlabel": "Their average",
-            "ylabel": f"{short(first, 13)} minus {short(second, 13)}",
-        }
+        first, second, level, kind = (control.value for control in self.controls.values())
+        limits = self.fit.bland_altman(first, second, level=level, percent=kind == "percent")
+        line, ratios = self.fit.conversion(first, second), self._log and kind != "percent"
+        shown = (
+            self.fit.widening_limits(first, second, level=level) if kind == "widening" else limits
+        )
+        joint = "over" if ratios and kind == "constant" else "minus"
+        what = f"{short(first, 13)} {joint} {short(second, 13)}{' (%)' * (kind == 'percent')}"
         with self._panels[0].drawing("Limits of agreement") as ax:
-            limits.plot(ax).set(**names)
-        with self._panels[1].drawing("Is the difference constant?") as ax:
-            trend.plot(ax, level=level).set(**names)
+            shown.plot(ax).set(xlabel="Their average", ylabel=what)
+        name, pvalue = (self._draw_noise if self._separate else self._draw_trend)(first, second)
         with self._panels[2].drawing("The conversion line") as ax:
             line.plot(ax, level=level).set(xlabel=short(second, 30), ylabel=short(first, 30))
             ax.lines[0].set_label("Conversion")  # The equation is too long for the legend.
+        measure, unit = "ratio" if ratios else "difference", "%" * (kind == "percent")
+        bias, lower, upper, where = limits.bias, limits.lower, limits.upper, "of agreement"
+        if isinstance(shown, WideningLimits):
+            middle = shown.limits().iloc[1]
+            bias, lower, upper = middle[["bias", "lower", "upper"]]
+            measure, where = "difference", f"at {middle.name:.3g}"
         self.numbers = {
-            "Mean difference": f"{limits.bias:.3g}",
-            "Limits of agreement": f"{limits.lower:.3g} to {limits.upper:.3g}",
-            "Mandel's test": f"p = {trend.pvalue:.2g}",
+            f"Mean {measure}": f"{bias:.3g}{unit}",
+            f"Limits {where}": f"{lower:.3g}{unit} to {upper:.3g}{unit}",
+            name: f"p = {pvalue:.2g}",
             "Conversion slope": f"{line.slope:.3f}",
         }
+        tested = "ratio" if self._log else "difference"
+        caveat = " A method that is only noisier can give the same trend." * (not self._separate)
         found = (
-            "The difference seems to change with the level, so prefer the conversion line to flat "
-            "limits. A method that is only noisier can give the same trend."
-            if trend.pvalue < 0.05
-            else "There is no clear sign that the difference changes with the level."
+            f"The {tested} seems to change with the level, so prefer the conversion line to flat "
+            f"limits.{caveat}"
+            if pvalue < 0.05
+            else f"There is no clear sign that the {tested} changes with the level."
         )
         dropped = f" ({self.fit.n_dropped:,} incomplete dropped)" * bool(self.fit.n_dropped)
         self._caption = (
             f"From {self.fit.n:,} subjects{dropped}: {str(line).splitlines()[0]}. {found}"
         )
 
+    def _draw_trend(self, first: Hashable, second: Hashable) -> tuple[str, float]:
+        trend, logs = self.fit.carstensen(first, second), " (logs)" * self._log
+        with self._panels[1].drawing("Is the difference constant?") as ax:
+            trend.plot(ax, level=self.controls["level"].value).set(
+                xlabel=f"Their average{logs}",
+                ylabel=f"{short(first, 13)} minus {short(second, 13)}{logs}",
+            )
+        return "Mandel's test", trend.pvalue
+
+    def _draw_noise(self, first: Hashable, second: Hashable) -> tuple[str, float]:
+        table = self.fit.variance_components(slopes=True).loc[[first, second]]
+        with self._panels[1].drawing("Where the noise comes from", hold="") as ax:
+            for shift, part, colour in (-0.2, "error", BLUE), (0.2, "interaction", ORANGE):
+                if table[part].notna().any():
+                    heights = table[part].fillna(0)
+                    ax.bar(np.arange(2) + shift, heights, 0.4, color=colour, label=part.title())
+            ax.set_xticks([0, 1], [short(first, 13), short(second, 13)])
+            ax.set(xlabel=f"{short(first, 13)} against {short(second, 13)}")
+            ax.set(ylabel="Standard deviation" + " (logs)" * self._log)
+        return "Equal slopes, all methods", self.fit.constant_difference_test().pvalue
+
 
 # %% ../../nbs/api/widgets/agreement.ipynb #3225eb08
 _SPREAD = 5.0  # The true values run from minus this to plus this, as in Wang's simulations.
+_CENTRE = 6.0  # With proportional errors they are moved up by this, so that all are positive.
 
 
 class _Methods(Simulated):
@@ -84,40 +121,62 @@ class _Methods(Simulated):
             "slope2": slider("Slope of B", 1.0, 0.4, 1.6, 0.02),
             "variance1": slider("Error variance of A", 1.0, 0.1, 6, 0.1),
             "variance2": slider("Error variance of B", 1.0, 0.1, 6, 0.1),
+            "cv": slider("Proportional error", 0.0, 0.0, 0.4, 0.02),
+            "replicates": scale("Replicates", 1, [1, 2, 3, 5]),
             "subjects": scale("Subjects", 101, [10, 20, 30, 50, 101, 200, 500]),
             "studies": scale("Studies", 200, [50, 100, 200, 500, 1000, 2000]),
         }
         super().__init__("When do least squares and Mandel's test mislead?", controls, seed)
 
     def _draw(self) -> None:
-        *values, subjects, studies = (control.value for control in self.controls.values())
+        *values, cv, replicates, subjects, studies = (c.value for c in self.controls.values())
         beta, variances = np.reshape(values, (2, 2))
-        mu, sigma = np.linspace(-_SPREAD, _SPREAD, subjects), np.sqrt(variances)
+        mu = np.linspace(-_SPREAD, _SPREAD, subjects) + _CENTRE * (cv > 0)
+        truths = mu.repeat(replicates), np.zeros(2), beta, np.sqrt(variances), cv
         streams = np.random.default_rng(self._seed).spawn(studies)
-        samples = [draw_measurements(rng, mu, np.zeros(2), beta, sigma) for rng in streams]
-        trends = [carstensen(estimate(y), y, (0, 1), ("A", "B")) for y in samples]
-        table = pd.DataFrame(samples[0], columns=["A", "B"]).rename_axis("subject")
+        samples = [draw_measurements(rng, *truths) for rng in streams]
+        means = np.reshape(samples, (studies, subjects, replicates, 2)).mean(axis=2)
+        trends = [carstensen(estimate(y), y, (0, 1), ("A", "B")) for y in means]
         found = pd.DataFrame({"slope": [t.slope for t in trends], "p": [t.pvalue for t in trends]})
+        owner, names = np.arange(subjects).repeat(replicates), pd.Index(["A", "B"])
+        table = pd.DataFrame(samples[0], pd.Index(owner, name="subject"), names)
+        if replicates > 1:
+            designs = (Measurements(y, owner, pd.RangeIndex(subjects), names) for y in samples)
+            found["valid"] = [fit_separate(design).test().pvalue for design in designs]
         truth = implied_line(np.zeros(2), beta)[1]
-        bias = least_squares_bias(np.zeros(2), beta, variances, mu.var(ddof=1))[1]
-        self._draw_study(table, trends[0], truth)
+        of_means = (variances + (cv * beta) ** 2 * np.mean(mu**2)) / replicates
+        bias = least_squares_bias(np.zeros(2), beta, of_means, mu.var(ddof=1))[1]
+        self._draw_study(table, trends[0], truth, mu.mean())
         self._draw_counts(found, truth, bias)
-        self.fit, self.data = coxnb.compare_methods(table), table
-        equal, rejected = bool(np.isclose(*beta)), (found.p < 0.05).mean()
+        options: dict[str, Any] = {"subject": "subject", "linked": False} if replicates > 1 else {}
+        self.fit, self.data = coxnb.compare_methods(table, **options), table
+        equal = bool(np.isclose(*beta))
+        rate = "Size" if equal else "Power"
         self.numbers = {
             "True slope": f"{truth:z.3f}",
             "Least squares, on average": f"{found.slope.mean():z.3f}",
             "Its bias, in theory": f"{bias:+z.3f}",
-            f"{'Size' if equal else 'Power'} of Mandel's test": f"{rejected:.1%}",
+            f"{rate} of Mandel's test": f"{(found.p < 0.05).mean():.1%}",
         }
+        lesson = _lesson(equal, bool(np.isclose(*variances)))
+        if replicates > 1:
+            self.numbers[f"{rate} of the replicates' test"] = f"{(found.valid < 0.05).mean():.1%}"
+            lesson += " The replicates' test learns each variance, so unequal noise cannot fool it."
+        if cv > 0:
+            warned = np.mean([growth(y, owner, FALSE_ALARMS) > 1 for y in samples])
+            self.numbers["Warned of growing spread"] = f"{warned:.1%}"
+            lesson = (
+                "The errors grow with the level, which no test here allows for. The points fan "
+                "out, and the noisiest subjects have the most pull on the slope."
+            )
         self._caption = (
-            f"{_lesson(equal, bool(np.isclose(*variances)))} With {studies:,} studies, a true rate "
-            f"of 5% can come out {200 * (0.05 * 0.95 / studies) ** 0.5:.0f} points either way."
+            f"{lesson} With {studies:,} studies, a true rate of 5% can come out "
+            f"{200 * (0.05 * 0.95 / studies) ** 0.5:.0f} points either way."
         )
 
-    def _draw_study(self, table: pd.DataFrame, trend: Any, truth: float) -> None:
+    def _draw_study(self, table: pd.DataFrame, trend: Any, truth: float, centre: float) -> None:
         with self._panels[0].drawing("One study") as ax:
-            average, ends = table.mean(axis=1), np.array([-1.5, 1.5]) * _SPREAD
+            average, ends = table.mean(axis=1), centre + np.array([-1.5, 1.5]) * _SPREAD
             ax.plot(average, table.A - table.B, "o", ms=3.5, color=BLUE, alpha=0.6, mew=0)
             ax.plot(ends, truth * ends, "--", color=GREEN, lw=2, label="The truth")
             ax.plot(ends, trend.intercept + trend.slope * ends, c=ORANGE, label="Least squares")
@@ -136,6 +195,9 @@ class _Methods(Simulated):
             share = 100 * counts / len(found)
             ax.stairs(share[:1], edges[:2], fill=True, color=ORANGE, label="Rejected at 5%")
             ax.stairs(share[1:], edges[1:], fill=True, color=BLUE, alpha=0.5)
+            if "valid" in found:
+                share = 100 * np.histogram(found.valid, edges)[0] / len(found)
+                ax.stairs(share, edges, color=GREEN, lw=2, label="The replicates' test")
             ax.axhline(5, color=GREY, ls=":", label="If equal in all ways")
             ax.set(xlabel="p-value", ylabel="Studies (%)", xlim=(0, 1), ylim=(0, 100))
 
@@ -167,12 +229,13 @@ def agreement_explorer(data: Any = None, *, seed: int = 1, **options: Any) -> Ex
     ----------
     data
         A table as for `compare_methods`, or a result of it. The controls are then ``first``,
-        ``second`` and ``level``. Without data, two methods are simulated, and the controls are
-        ``slope1``, ``slope2``, ``variance1``, ``variance2``, ``subjects`` and ``studies``.
+        ``second``, ``level`` and ``limits``. Without data, two methods are simulated, and the
+        controls are ``slope1``, ``slope2``, ``variance1``, ``variance2``, ``cv`` (the proportional
+        error), ``replicates``, ``subjects`` and ``studies``.
     seed
         The same seed gives the same simulated studies.
     **options
-        Passed to `compare_methods`: ``subject``, ``method``, ``value`` and ``methods``.
+        Passed to `compare_methods`: ``subject``, ``replicate``, ``scale`` and the others.
 
     Returns
     -------
