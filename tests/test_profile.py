@@ -9,7 +9,9 @@ from textbook import partial_likelihood
 import coxnb
 from coxnb import ApproximationWarning, InputError, coxme
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*effective degrees of freedom")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*effective degrees of freedom", "ignore:.*takes them as counts"
+)
 
 
 def test_a_quadrature_fit_is_the_maximum_and_its_errors_are_the_curvature():
@@ -69,7 +71,7 @@ def test_refit_replaces_what_was_fixed_and_leaves_the_fit_alone():
 
 def test_profiles_estimate_the_other_parameters_and_respect_the_boundary():
     fit = fitted("trdata")
-    curve = fit.profile("site/trt", grid=[0.3, 0, 0.15], seed=1)
+    curve = fit.profile("site/trt", grid=[0.3, 0, 0.15], method="annealed", seed=1)
     assert curve.method == "annealed" and curve.table.reliable.all()
     for sd, value in zip(curve.table.sd, curve.table.laplace, strict=True):
         assert value == pytest.approx(

@@ -21,7 +21,9 @@ from coxnb.common import progress
 TRUTHS = json.loads((REFERENCE / "true_ipl.json").read_text())["models"]
 METHODS = ("control", "direct", "quadrature", "annealed")
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*effective degrees of freedom")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*effective degrees of freedom", "ignore:.*takes them as counts"
+)
 
 
 def quietly(fit, **options):
@@ -195,10 +197,11 @@ def test_an_error_that_leaves_the_variance_alone_gets_milder_advice():
     assert "quadrature" in fitted("cgd").check_laplace().advice
 
 
-def test_annealing_moves_the_variance_as_quadrature_does():
+def test_annealing_moves_the_variance_as_quadrature_does(monkeypatch):
+    exact = fitted("cgd").check_laplace().variances
+    monkeypatch.setattr("coxnb.engine.integrals.quadrature.Integral.doubt", lambda *_: "a doubt")
     formula = MODELS["cgd"]["formula"] + " + (1|center)"
     check = coxme(formula, coxnb.datasets.load("cgd"), vfixed={"center": 0}).check_laplace(seed=1)
-    exact = fitted("cgd").check_laplace().variances
     assert (check.method, check.verdict) == ("annealed", "adequate")
     assert exact.corrected["id"] == pytest.approx(0.63, abs=0.01)
     np.testing.assert_allclose(check.variances, exact, atol=0.02)

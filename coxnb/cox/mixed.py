@@ -17,6 +17,7 @@ import pandas as pd
 from ..common.display import Report, Table
 from ..common.errors import listing
 from ..common.replication import Seed
+from .accuracy.curves import intervals
 from .accuracy.operator import HessianOperator
 from .accuracy.profile import Profile, profile
 from .accuracy.refinement import Refinement, checked_method, refine
@@ -52,7 +53,9 @@ class CoxmeFit(CoxFit):
     @property
     def loglik(self) -> MixedLogLik:
         """The null, integrated and fitted log partial likelihoods."""
-        return MixedLogLik(self._state.cox.null, self._state.likelihood.value, self._state.loglik)
+        state, posterior = self._state, self._state.mixed.posterior
+        fitted = posterior.fitted if posterior else state.likelihood.value
+        return MixedLogLik(state.cox.null, fitted, state.loglik)
 
     @property
     def edf(self) -> float:
@@ -66,7 +69,7 @@ class CoxmeFit(CoxFit):
 
     @property
     def integration(self) -> str:
-        """How the random effects were integrated out: "laplace" or "quadrature"."""
+        """How the random effects were integrated out: "laplace", "ep" or "quadrature"."""
         return self._state.mixed.integrator.name
 
     @property
@@ -94,7 +97,7 @@ class CoxmeFit(CoxFit):
         labels = pd.MultiIndex.from_frame(
             pd.concat([self.ranef().iloc[:, :3], fixed]).astype(object)
         )
-        place = np.concatenate([np.arange(layout.q)[span] for span in layout.spans])
+        place = np.concatenate([np.arange(layout.q)[span] for span in layout.level_spans])
         return HessianOperator(
             labels,
             self._state.mixed.point,
@@ -103,12 +106,21 @@ class CoxmeFit(CoxFit):
             place,
         )
 
-    def varcorr(self) -> pd.DataFrame:
-        """A row per key: group, variable, variance and sd, or correlation; and whether fixed."""
-        return varcorr(self._state)
+    def varcorr(self, *, level: float | None = None) -> pd.DataFrame:
+        """A row per key: group, variable, variance and sd, or correlation; and whether fixed.
+
+        A `level` such as 0.95 adds `lower` and `upper`: the profile likelihood interval of each
+        estimated standard deviation, correlation or other value, by the likelihood that this fit
+        maximised. Each interval costs about ten refits.
+        """
+        table = varcorr(self._state)
+        return table if level is None else table.join(intervals(self._state, level))
 
     def ranef(self, key: str | None = None) -> pd.DataFrame:
         """The predicted random effects: term, level, variable, estimate and se.
+
+        They are posterior means and standard deviations if the fit has ``integration="ep"``, and
+        otherwise modes with the errors of the Laplace approximation.
 
         With a key of `theta`, only the effects that have that variance, as `estimate` and `se`
         indexed by level. The errors are conditional on the variances, and allow for the
@@ -130,12 +142,20 @@ class CoxmeFit(CoxFit):
         """Draw the predicted random effects of one key in rank order, with their intervals."""
         return plot_ranef(self._state, key, ax=ax, level=level)
 
-    def refit(self, *, vfixed: Mapping[str, float] | float | None = None) -> "CoxmeFit":
-        """The same model with other variances held fixed, started from this fit.
+    def refit(
+        self, *, vfixed: Mapping[str, float] | float | None = None, integration: str | None = None
+    ) -> "CoxmeFit":
+        """The same model, with other variances held fixed or by another likelihood.
 
-        `vfixed` is as in `coxme`. It replaces this fit's own, so None frees every parameter.
+        Parameters
+        ----------
+        vfixed
+            As in `coxme`. It replaces this fit's own, so ``{}`` frees every parameter. So does
+            leaving it out, unless `integration` is given: this fit's own is then kept.
+        integration
+            As in `coxme`: ``"ep"`` maximises the true likelihood. By default, this fit's own.
         """
-        return CoxmeFit(refit(self._state, vfixed))
+        return CoxmeFit(refit(self._state, vfixed, integration))
 
     def refine(
         self,
@@ -153,8 +173,9 @@ class CoxmeFit(CoxFit):
         n
             The number of draws: 1,000 by default, and 100 for annealing.
         method
-            ``"control"`` (Therneau's) or ``"direct"`` for a few random effects, ``"quadrature"``
-            for one random intercept of any size, and ``"annealed"`` for any model.
+            ``"ep"`` (expectation propagation) is quick, draws nothing and treats any model; with
+            one random intercept it equals ``"quadrature"``. ``"annealed"`` samples any model, as a
+            second opinion. ``"control"`` (Therneau's) and ``"direct"`` suit a few random effects.
         df
             The degrees of freedom of the t distribution that control sampling draws from.
         steps
@@ -180,22 +201,22 @@ class CoxmeFit(CoxFit):
         steps: int | None = None,
         seed: Seed = None,
     ) -> Profile:
-        """The integrated log-likelihood along one standard deviation, with the rest re-estimated.
+        """The integrated log-likelihood along one parameter, with the rest estimated again.
 
         Parameters
         ----------
         key
-            A variance in ``theta``. It may be left out if there is only one.
+            A key of ``theta``. It may be left out to mean the only variance.
         grid
-            Standard deviations to try. By default, 15 that cover the 95% interval.
+            Values to try, as standard deviations for a variance. By default, 15 that cover the
+            95% interval.
         correct
-            Whether to add the curve without the Laplace error. Leaving it out is much quicker.
+            Whether to add the curve without the Laplace error. Leaving it out is quicker.
         method, n, steps, seed
-            As in ``refine``. By default quadrature is used if it can be, and otherwise annealing.
+            As in ``refine``. By default ``"ep"`` (``"quadrature"`` for one random intercept), or
+            annealing where that is not reliable.
         """
-        return profile(
-            self._state, self._state.mixed.variance_key(key), grid, correct, method, n, steps, seed
-        )
+        return profile(self._state, key, grid, correct, method, n, steps, seed)
 
     def slices(self, key: str | None = None, *, levels: Any = None, grid: Any = None) -> Slices:
         """The penalized likelihood against its quadratic, moving one random effect at a time.
@@ -283,7 +304,9 @@ class CoxmeFit(CoxFit):
         if self._state.mixed.model.method.name == "coxme":
             notes.append("The Hessian is the sparse approximation of R's coxme.")
         if self._state.mixed.integrator.corrects:
-            notes.append(f"The random effects are integrated out by {self.integration}.")
+            notes.append(
+                f"The random effects are integrated out by {self._state.mixed.integrator.title}."
+            )
         return notes
 
     def _blocks(self) -> list[str | Table]:

@@ -6,13 +6,12 @@
 __all__ = ["laplace_explorer"]
 
 # %% ../../nbs/api/widgets/laplace.ipynb #c5c934dd
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..common.errors import CoxnbWarning, InputError
+from ..common.errors import InputError, collect_warnings
 from ..common.figures import BLUE, GREEN, GREY, ORANGE
 from ..cox.accuracy.verdict import judge
 from ..cox.mixed import CoxmeFit
@@ -25,7 +24,7 @@ from .variance import check_mixed, peak_grid, sd_slider, snapped
 def _curves(fit: CoxmeFit, key: str, exact: bool, seed: int) -> pd.DataFrame:
     near, method = peak_grid(fit, key), "quadrature" if exact else "control"
     end = sd_slider("", fit.theta[key] ** 0.5, 1.2 * near.max()).max
-    with warnings.catch_warnings(action="ignore", category=CoxnbWarning):
+    with collect_warnings():
         held = fit.refit(vfixed=fit.theta.drop(key).to_dict())
         grid = np.unique([*np.linspace(0, end, 7), *near[:-1], min(held.theta[key] ** 0.5, end)])
         table = held.profile(key, grid=grid, method=method, seed=seed).table

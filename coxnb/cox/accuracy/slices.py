@@ -21,7 +21,6 @@ from ...common.replication import check_numbers
 from ...common.threads import one_thread
 from ..state import FitState
 from ..summaries.effects import ranef
-from ...engine.algebra.blocks import dense
 from ...engine.integrals.sampling import batches, moved, penalties
 from ...engine.laplace.objective import Point
 
@@ -30,15 +29,6 @@ if TYPE_CHECKING:
 
 
 # %% ../../../nbs/api/cox/accuracy/slices.ipynb #318a5997
-def _direction(point: Point, j: int) -> Floats | None:
-    layout, root = point.mode.problem.layout, point.mode.problem.root
-    members = np.flatnonzero(layout.blocks == layout.blocks[j])
-    block, target = dense(root[members][:, members]), (members == j) * 1.0
-    direction = np.zeros(layout.q)
-    direction[members] = np.linalg.lstsq(block, target, rcond=1e-13)[0]
-    return direction if np.allclose(block @ direction[members], target, atol=1e-7) else None
-
-
 def _slice(point: Point, j: int, direction: Floats, grid: Floats | None) -> dict[str, Floats]:
     problem, centre = point.mode.problem, point.effects[j]
     column = problem.layout.z @ (problem.root @ direction)
@@ -133,12 +123,12 @@ def slices(state: FitState, key: str, levels: Any, grid: Any) -> Slices:
     term, span = next(
         pair for pair in zip(layout.terms, layout.spans, strict=True) if key in pair[0].keys
     )
-    stride = len(term.blocks) // len(estimates)
+    stride = (len(term.blocks) - term.hidden) // len(estimates)
     places = np.arange(layout.q)[span][term.keys.index(key) % stride :: stride]
     chosen, tables = _chosen(estimates, levels), []
     with progress_bar(len(chosen), "Slicing") as tick:
         for i in chosen:
-            if (direction := _direction(point, places[i])) is None:
+            if (direction := layout.direction(point.theta, places[i])) is None:
                 raise InputError(
                     f"The effects of {key!r} cannot move one at a time: their variance is 0, or "
                     "they are perfectly correlated with others. Slice fit.refit(vfixed=...) at "

@@ -19,8 +19,9 @@ from ...common.threads import one_thread
 from .refinement import Method, Refinement
 from ..state import FitState
 from ...engine.algebra.optimiser import maximise_many
+from ...engine.algebra.roots import row_squares
 from ...engine.integrals.annealing import WORK_LIMIT, AnnealingPath, Schedule, annealed
-from ...engine.integrals.methods import ANNEALING, QUADRATURE
+from ...engine.integrals.methods import FOR_REFINING, SECOND_OPINION, first_opinion
 from ...engine.laplace.maximum import estimate
 from ...engine.laplace.objective import MixedModel, Point
 
@@ -29,7 +30,7 @@ EXCELLENT, ADEQUATE = 0.1, 1.0
 
 
 def judge(correction: float, std: float, reliable: bool) -> str:
-    """The verdict on an estimate of the correction from annealing or quadrature."""
+    """The verdict on an estimate of the correction by any method."""
     if not reliable:
         return "poor" if correction > ADEQUATE + 7 else "unknown"
     if abs(correction) + 2 * std < ADEQUATE:
@@ -39,14 +40,14 @@ def judge(correction: float, std: float, reliable: bool) -> str:
 
 # %% ../../../nbs/api/cox/accuracy/verdict.ipynb #9c397ce3
 def _measure(model: MixedModel, point: Point, rng: np.random.Generator) -> Refinement:
-    if not QUADRATURE.refusal(model) and (found := Method(QUADRATURE)(model, point, rng)).reliable:
+    if (found := Method(first_opinion(model))(model, point, rng)).reliable:
         return found
-    n, height = ANNEALING.draws, model.layout.q + model.pattern.sets.n
-    found = Method(ANNEALING, n)(model, point, rng)
+    n, height = SECOND_OPINION.draws, model.layout.q + model.pattern.sets.n
+    found = Method(SECOND_OPINION, n)(model, point, rng)
     steps, margin = int(found.diagnostics.steps), 3 * found.std
     close = min(abs(abs(found.correction) - edge) for edge in (EXCELLENT, ADEQUATE)) < margin
     if (close or not found.reliable) and 9 * n * steps * height < WORK_LIMIT:
-        return Method(ANNEALING, 3 * n, steps=3 * steps)(model, point, rng)
+        return Method(SECOND_OPINION, 3 * n, steps=3 * steps)(model, point, rng)
     return found
 
 
@@ -66,7 +67,7 @@ def _tilted_maximum(
         return model.at(theta, point)
 
     start, strides = np.log1p(point.theta[places] / unit), np.minimum(0.5, np.sqrt(8 / groups))
-    n, seed = 32 if found.diagnostics.spread < 0.1 else ANNEALING.draws, rng.integers(2**63)
+    n, seed = 32 if found.diagnostics.spread < 0.1 else SECOND_OPINION.draws, rng.integers(2**63)
     schedule = Schedule(int(found.diagnostics.steps), found.diagnostics.step_size)
     with progress_bar((len(free) + 1) * n * schedule.steps, "Moving the variances") as tick:
         base, *ends = (
@@ -96,15 +97,16 @@ def _variances(
     )
     if table.empty or not found.reliable or not state.converged:
         return table.assign(corrected=np.nan)
+    fixed, places = state.mixed.fixed, [model.keys.index(key) for key in table.index]
     if state.mixed.integrator.corrects:
-        return table.assign(
-            laplace=estimate(model, {}, {}, point).point.theta, corrected=point.theta
-        )
+        laplace = estimate(model, fixed, {}, point).point.theta
+        return table.assign(laplace=laplace[places], corrected=point.theta[places])
     if found.n:
         return table.assign(corrected=_tilted_maximum(model, point, list(table.index), found, rng))
-    with progress_bar(None, "Moving the variance") as tick:
-        top = QUADRATURE.maximise(model, state.mixed.estimate, {}, tick, errors=False).estimate
-    return table.assign(corrected=top.point.theta if top.converged else np.nan)
+    with progress_bar(None, "Moving the variances") as tick:
+        top = FOR_REFINING[found.method].maximise(model, state.mixed.estimate, fixed, tick, False)
+    moved = top.estimate.point.theta[places]
+    return table.assign(corrected=moved if top.estimate.converged else np.nan)
 
 
 # %% ../../../nbs/api/cox/accuracy/verdict.ipynb #ecfa6331
@@ -133,12 +135,12 @@ class LaplaceCheck(Displayed):
 
     @property
     def std(self) -> float:
-        """Its Monte Carlo standard error; 0 for quadrature."""
+        """Its Monte Carlo standard error; 0 unless the method is annealing."""
         return self.refinement.std
 
     @property
     def method(self) -> str:
-        """The method that was chosen: "quadrature" or "annealed"."""
+        """The method that was chosen: "ep", "quadrature" (for one intercept) or "annealed"."""
         return self.refinement.method
 
     @property
@@ -155,7 +157,8 @@ class LaplaceCheck(Displayed):
     def variances(self) -> pd.DataFrame:
         """Each estimated variance: its `laplace` estimate, and where it moves when `corrected`.
 
-        With annealing the move is a first-order estimate. It is missing if it cannot be measured.
+        That is the maximum of the true likelihood, or with annealing a first-order estimate of it.
+        It is missing if it cannot be measured.
         """
         return self._variances.copy()
 
@@ -180,10 +183,11 @@ class LaplaceCheck(Displayed):
 
 
 def _advice(state: FitState, verdict: str, found: Refinement, variances: pd.DataFrame) -> str:
-    if state.mixed.integrator.corrects:
+    if (own := state.mixed.integrator).corrects:
         if not found.n:
-            return "This fit was made by quadrature, so that error is not in its estimates."
-        return "Quadrature is rough for these data: compare fit.profile(method='annealed')."
+            return f"This fit was made by {own.title}, so that error is not in its estimates."
+        rough = f"{own.title.capitalize()} is rough for these data"
+        return f"{rough}: compare fit.profile(method='annealed')."
     if verdict == "excellent":
         return "Use the fit as it is."
     if verdict == "unknown":
@@ -192,12 +196,9 @@ def _advice(state: FitState, verdict: str, found: Refinement, variances: pd.Data
         return f"The sampling error is too large to tell: try {call}."
     if len(variances) and np.allclose(variances.corrected, variances.laplace, rtol=0.01, atol=0):
         return "The variances hardly move, but add the correction before comparing likelihoods."
-    exact = not found.n
-    remedy = (
-        "refit with integration='quadrature'"
-        if exact
-        else "read the corrected curve of fit.profile()"
-    )
+    remedy = f"use fit.refit(integration={found.method!r})"
+    if found.n:
+        remedy = "read the corrected curve of fit.profile()"
     if verdict == "adequate":
         return f"The fit will serve, but if the variance itself or a close test matters, {remedy}."
     return f"Do not rely on the Laplace variance or likelihood ratio tests: {remedy}."
@@ -210,12 +211,13 @@ def check_laplace(state: FitState, seed: Seed) -> LaplaceCheck:
     found = _measure(model, point, rng)
     verdict = judge(found.correction, found.std, found.reliable)
     variances = _variances(state, model, found, rng)
+    prior = row_squares(point.mode.problem.root)
     return LaplaceCheck(
         verdict=verdict,
         advice=_advice(state, verdict, found, variances),
         refinement=found,
         n_events=state.n_events,
         edf=state.mixed.uncertainty.edf,
-        radius=float(np.sqrt((point.mode.problem.root**2).sum())),
+        radius=float(np.sqrt(sum(prior[span].sum() for span in model.layout.level_spans))),
         _variances=variances,
     )

@@ -38,7 +38,8 @@ def varcorr(state: FitState) -> pd.DataFrame:
 # %% ../../../nbs/api/cox/summaries/effects.ipynb #da8b4c02
 def ranef(state: FitState, key: str | None = None) -> pd.DataFrame:
     """The work of `CoxmeFit.ranef`."""
-    effects, se = state.mixed.point.effects, np.sqrt(state.mixed.uncertainty.variances)
+    mixed = state.mixed
+    effects, se = mixed.effects, np.sqrt((mixed.posterior or mixed.uncertainty).variances)
     tables, keys = [], []
     for term, structure, span in state.random_terms():
         k = len(term.variables)

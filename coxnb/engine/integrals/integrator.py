@@ -61,11 +61,11 @@ class Maximum:
 class Integrator:
     """A way to integrate over the random effects. This base class is Laplace's own."""
 
-    name = "laplace"
+    name = "laplace"  # as an option
+    title = "Laplace's method"  # in a sentence
     corrects = False  # whether it improves on the Laplace approximation
     draws = 0  # by default; a method without any is deterministic, and can be maximised
     takes_steps = False
-    most_variance = np.inf
     remedy = ""  # what to try when its result is not reliable
 
     def refusal(self, model: MixedModel) -> str:

@@ -5,15 +5,17 @@
 # %% auto #0
 __all__ = [
     "LAPLACE",
-    "QUADRATURE",
-    "ANNEALING",
+    "GENERAL",
+    "SECOND_OPINION",
     "INTEGRATORS",
     "FOR_FITTING",
     "FOR_REFINING",
     "DirectSampling",
     "ControlSampling",
     "Annealing",
+    "Propagation",
     "GroupQuadrature",
+    "first_opinion",
 ]
 
 # %% ../../../nbs/api/engine/integrals/methods.ipynb #f85145cc
@@ -23,10 +25,9 @@ from dataclasses import replace
 import numpy as np
 
 from .annealing import AnnealingPath, annealed, plan
-from .groups import MOST_VARIANCE
 from .integrator import Integrator, Maximum, Settings
 from .maximum import maximise_integral
-from .quadrature import is_one_intercept, quadrature
+from .quadrature import propagated
 from .sampling import control, direct
 from .weights import Correction
 from ..laplace.maximum import Estimate
@@ -42,7 +43,8 @@ class DirectSampling(Integrator):
     """The average over draws from the prior."""
 
     name, corrects, draws = "direct", True, 1000
-    remedy = "Use method='control' or 'annealed'."
+    title = "direct sampling"
+    remedy = "Use method='ep' or 'annealed'."
 
     def correction(self, model: MixedModel, point: Point, settings: Settings) -> Correction:
         with settings.progress(settings.n, "Sampling") as tick:
@@ -53,7 +55,8 @@ class ControlSampling(Integrator):
     """Therneau's sampler of the gap between the integrand and its Gaussian."""
 
     name, corrects, draws = "control", True, 1000
-    remedy = "Use method='annealed', or fit.check_laplace() to have the method chosen."
+    title = "control sampling"
+    remedy = "Use method='ep' or 'annealed', or fit.check_laplace() to have the method chosen."
 
     def correction(self, model: MixedModel, point: Point, settings: Settings) -> Correction:
         with settings.progress(settings.n, "Sampling") as tick:
@@ -65,6 +68,7 @@ class Annealing(Integrator):
     """Draws carried from the Gaussian to the integrand."""
 
     name, corrects, draws, takes_steps = "annealed", True, 100, True
+    title = "annealing"
     remedy = "Raise steps, or n if it is below 100."
 
     def correction(self, model: MixedModel, point: Point, settings: Settings) -> Correction:
@@ -76,18 +80,14 @@ class Annealing(Integrator):
 
 
 # %% ../../../nbs/api/engine/integrals/methods.ipynb #952eac5a
-class GroupQuadrature(Integrator):
-    """A one-dimensional integral for each group."""
+class Propagation(Integrator):
+    """Expectation propagation, with the pair term."""
 
-    name, corrects, most_variance = "quadrature", True, MOST_VARIANCE
+    name, title, corrects = "ep", "expectation propagation", True
     remedy = "Use method='annealed'."
 
-    def refusal(self, model: MixedModel) -> str:
-        suited = "a model with one random intercept, such as (1|id), and no known matrices"
-        return "" if is_one_intercept(model) else suited
-
     def correction(self, model: MixedModel, point: Point, settings: Settings) -> Correction:
-        return quadrature(model, point)
+        return propagated(model, point)
 
     def maximise(
         self,
@@ -97,10 +97,43 @@ class GroupQuadrature(Integrator):
         tick: Callable[[], object],
         errors: bool = True,
     ) -> Maximum:
-        return maximise_integral(model, start.point, fixed, tick, errors)
+        return maximise_integral(model, start, fixed, tick, errors)
 
 
-LAPLACE, QUADRATURE, ANNEALING = Integrator(), GroupQuadrature(), Annealing()
-INTEGRATORS = (LAPLACE, ControlSampling(), DirectSampling(), QUADRATURE, ANNEALING)
+class GroupQuadrature(Propagation):
+    """A one-dimensional integral for each group."""
+
+    name = title = "quadrature"
+
+    def refusal(self, model: MixedModel) -> str:
+        terms = model.layout.terms
+        suited = "a model with one random intercept, such as (1|id), and no known matrices"
+        return "" if len(terms) == 1 and terms[0].plain_intercepts else suited
+
+    def maximise(
+        self,
+        model: MixedModel,
+        start: Estimate,
+        fixed: Mapping[str, float],
+        tick: Callable[[], object],
+        errors: bool = True,
+    ) -> Maximum:
+        return replace(super().maximise(model, start, fixed, tick, errors), posterior=None)
+
+
+LAPLACE, GENERAL, SECOND_OPINION = Integrator(), Propagation(), Annealing()
+INTEGRATORS = (
+    LAPLACE,
+    ControlSampling(),
+    DirectSampling(),
+    GroupQuadrature(),
+    GENERAL,
+    SECOND_OPINION,
+)
 FOR_FITTING = {each.name: each for each in INTEGRATORS if not each.draws}
 FOR_REFINING = {each.name: each for each in INTEGRATORS if each.corrects}
+
+
+def first_opinion(model: MixedModel) -> Integrator:
+    """The first deterministic method in the table that corrects this model."""
+    return next(each for each in FOR_FITTING.values() if each.corrects and not each.refusal(model))
