@@ -23,7 +23,7 @@ from ...common.arrays import Floats
 from ...common.columns import as_frame, get_column
 from ...common.display import Table
 from ...common.errors import InputError, name_rows
-from .predictor import LARGEST_LOG, FrailtyPredictor, kinds_of
+from .predictor import LARGEST_LOG, FrailtyPredictor, cluster_factor, kinds_of
 from ..prediction.curves import SurvivalCurves
 from ..prediction.hazards import RowHazards
 from ..prediction.paths import PathHazards, read_paths
@@ -58,11 +58,13 @@ class FrailtyHazards(RowHazards):
         shift = new - predictor.conditional[1].averages(own)[self.deaths, 0][self.which]
         if (averaged := reached & (self.rows.sd[:, None] > 0)).any():
             log_hazard = np.minimum(self.a[averaged], LARGEST_LOG)
-            below, above = nudged(predictor.no_events(len(log_hazard)), log_hazard)
+            found = predictor.fitted.frailty
+            law = found.law(found.strength, np.zeros(len(log_hazard), np.intp))
+            below, above = nudged(law, log_hazard)
             rate = np.exp(log_hazard + (below.log_mean + above.log_mean) / 2)
             fall = (below.log_integral - above.log_integral) / (2 * NUDGE)
             same = np.where(rate > NEGLIGIBLE, fall / rate.clip(NEGLIGIBLE), 0)
-            shift[averaged] += predictor.fitted.frailty.log_strength_se * same
+            shift[averaged] += found.log_strength_se * same
         return shift * reached
 
     def se(self) -> Floats:
@@ -84,7 +86,7 @@ def _check_one_frailty(predictor: FrailtyPredictor, request: Request, id: str) -
     frame = as_frame(request.newdata)
     path = pd.factorize(get_column(frame, id))[0]
     labels = pd.DataFrame({"new": predictor.places(frame, request.marginal) < 0})
-    if (factor := predictor.cluster_factor(frame)) is not None:
+    if (factor := cluster_factor(predictor.design, frame)) is not None:
         labels["cluster"] = np.where(labels["new"], factor.codes, -1)
     if (moved := (labels != labels.groupby(path).transform("first")).any(axis=1)).any():
         raise InputError(
@@ -103,13 +105,15 @@ class FrailtyRequest(Request):
         copies += LAW_ARRAYS
         if self.id is None and self.given is None:
             rows = FrailtyHazards(predictor, self.newdata, self.times, self.marginal, copies)
-            rows.used = kinds_of(rows.used.index, rows.positions, rows.rows.sd)
+            rows.used = kinds_of(rows.rows)
             return rows
         paths = read_paths(predictor, self.newdata, self.marginal, self.id, self.given)
         if self.id is not None:
             _check_one_frailty(predictor, self, self.id)
         found = PathHazards(predictor, paths, self.times, copies)
-        found.used = kinds_of(found.used.index, found.positions, found.sd)
+        found.used = kinds_of(
+            replace(paths.rows, index=found.used.index, positions=found.positions, sd=found.sd)
+        )
         return found
 
 
@@ -132,7 +136,7 @@ def frailty_curves(
             "the curve alone, or a coxme fit for its intervals."
         )
     curves = FrailtyCurves(**vars(survival_curves(predictor, request, level)))
-    factor = predictor.cluster_factor(request.newdata) if curves._names else None
+    factor = cluster_factor(predictor.design, request.newdata) if curves._names else None
     if factor is None or request.marginal:
         return curves
     name, labels = predictor.design.cluster_name, [*map(value_text, factor.levels), "unknown"]

@@ -28,7 +28,7 @@ from coxnb.cox.frailty.dependence import (
     profile_table,
 )
 from .pairs import JointSurvival, check_joint, expected_joint, row_clock
-from .predictor import FrailtyPredictor, kinds_of
+from .predictor import FrailtyPredictor, cluster_node, kinds_of
 from .state import FrailtyState
 from ..prediction.curves import SurvivalCurves
 from ..prediction.predictor import effects_sentence
@@ -180,7 +180,7 @@ class FrailtyFit(CoxFit):
             newdata, kind=kind, marginal=marginal, reference=reference, se=se, level=level
         )
         rows = self._predictor.rows(newdata, marginal)
-        values.attrs["effects"] = effects_sentence(kinds_of(rows.index, rows.positions, rows.sd))
+        values.attrs["effects"] = effects_sentence(kinds_of(rows))
         return values
 
     def survival(
@@ -245,7 +245,7 @@ class FrailtyFit(CoxFit):
         The options and the result are those of a `coxph` fit.
         """
         table = super().contrast(rows, reference, marginal=marginal, level=level)
-        for name in columns_of(self._state.design.encoder, [self._predictor.cluster]):
+        for name in columns_of(self._state.design.encoder, [cluster_node(self._state.design)]):
             sides = [np.ravel(side[name]) for side in (rows, reference) if name in side]
             if not marginal and len(sides) == 2 and (sides[0] != sides[1]).any():
                 raise InputError(
