@@ -6,6 +6,7 @@
 __all__ = ["LogLik", "CoxFit", "state_of", "plain_rows"]
 
 # %% ../../nbs/api/cox/fit.ipynb #c36477dc
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,7 +29,10 @@ from .questions.contrasts import contrast
 from .questions.effect import Effect, effect
 from .questions.pairwise import pairwise
 from .questions.terms import term_tests
-from .state import FitState
+from .state import FitState, needs_rows
+from .storage.archive import as_path, write_archive
+from .storage.saving import head_record, whole_record
+from .storage.summary import summary_record
 from coxnb.cox.summaries.coefficients import (
     critical_value,
     fixed_effects,
@@ -394,6 +398,32 @@ class CoxFit(Displayed):
         """
         return concordance(self._predictor, newdata, marginal)
 
+    def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
+        """Write the fit to one file, which `coxnb.load` opens in this or any later release.
+
+        Any file of that name is replaced, but only once the new one is whole.
+
+        Parameters
+        ----------
+        path
+            By custom it ends in ``.coxnb``.
+        rows
+            If False, leave out the patients' rows, so that the model can be shared. It will print,
+            give tables and contrasts, and predict for new rows, but have no residuals and no
+            intervals for curves. The file is not anonymous: it still has the event times, the
+            range of each covariate, and each group's label and effect.
+        """
+        check_flag("rows", rows)
+        as_path(path)
+        document = head_record(self._state)
+        if rows:
+            document |= whole_record(self._state)
+        else:
+            document["summary"] = summary_record(
+                self, self._predictor, self._sample, self._blocks()
+            )
+        write_archive(path, document)
+
     @cached_property
     def _predictor(self) -> Predictor:
         return Predictor(self._state)
@@ -422,6 +452,8 @@ class CoxFit(Displayed):
 
 def state_of(fit: CoxFit) -> FitState:
     """The record behind a fit, for the package's own code and for the examples in this book."""
+    if not fit._state.has_rows:
+        raise needs_rows("This analysis")
     return fit._state
 
 

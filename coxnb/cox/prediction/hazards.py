@@ -25,7 +25,7 @@ import pandas as pd
 from ...common.arrays import Floats, Ints
 from ...common.errors import InputError, listing
 from ...common.memory import require_memory
-from .predictor import Predictor, Rows, effects_used, on_index
+from .predictor import Predictor, Rows, on_index
 from ...design.build import Design
 from ...design.encoder import strata_variables
 from ...design.response import response_parts
@@ -119,7 +119,7 @@ class RowHazards:
     ) -> None:
         self.predictor = predictor
         self.rows = rows = predictor.rows(newdata, marginal)
-        self.positions, self.used = rows.positions, effects_used(predictor.design, rows)
+        self.positions, self.used = rows.positions, predictor.used(rows)
         strata, self.which = np.unique(stratum_codes(predictor, rows), return_inverse=True)
         self.times = event_times(predictor, strata) if times is None else read_times(times)
         check_room(len(rows.index), len(self.times), copies)

@@ -22,7 +22,7 @@ from coxnb.cox.prediction.hazards import (
     read_times,
     stratum_codes,
 )
-from .predictor import Predictor, Rows, effects_used, on_index
+from .predictor import Predictor, Rows, on_index
 from ...design.encoder import Reader
 from ...design.response import response_parts, tie_times
 from ...engine.algebra.sums import sum_by_code
@@ -130,7 +130,7 @@ def read_paths(
             f"for {listing(labels[positions[np.unique(curve[bad])]])}. Correct it."
         )
     used = np.full(len(labels), "", dtype=object)
-    used[positions] = effects_used(design, rows).to_numpy()[first]
+    used[positions] = predictor.used(rows).to_numpy()[first]
     used = pd.Series(used, labels.copy(), name="effects")
     return Paths(used, positions, rows, curve, start, stop, np.maximum(since, start)[first])
 

@@ -243,6 +243,10 @@ class Predictor:
                 effects, baseline = getattr(self, kind)
                 yield chosen, rows.fixed + rows.z @ effects, baseline
 
+    def used(self, rows: Rows) -> pd.Series:
+        """For each row, which effects its results are conditional on."""
+        return effects_used(self.design, rows)
+
     def average(self, a: Floats, sd: Floats) -> Floats:
         """Survival from log cumulative hazards, averaged over each row's unknown effects."""
         return average_survival(a, sd)
@@ -331,5 +335,5 @@ def predict(
     result = pd.Series(values, rows.index, name=kind)
     if table is not None:
         result = table.rename(columns={"lp": kind})
-    result.attrs["effects"] = effects_sentence(effects_used(predictor.design, rows))
+    result.attrs["effects"] = effects_sentence(predictor.used(rows))
     return result
