@@ -44,6 +44,6 @@ def load(path: str | os.PathLike[str]) -> CoxFit:
         with collect_warnings(), np.errstate(all="ignore"):  # the fit has its own, and prints them
             return _read_fit(document)
     except (*MALFORMED, AssertionError) as error:
-        if isinstance(error, InputError) and "GiB of memory" in str(error):
+        if isinstance(error, InputError) and "can be spared here" in str(error):
             raise
         raise damaged(path, error) from error

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from ...common.arrays import Floats, Ints
 from ...common.errors import InputError, listing
+from ..frailty.curves import find_clusters, in_clusters, kinds_of, law_survival
 from ..prediction.predictor import Predictor, Rows
 from ..state import FitState, needs_rows
 from .archive import Record
