@@ -125,6 +125,14 @@ def test_a_combination_that_never_occurred_has_no_hazard_ratio():
     np.testing.assert_allclose(men, cells.iloc[-3:] - cells.iloc[-4], atol=1e-6)
 
 
+def test_an_empty_cell_of_two_by_two_has_no_hazard_ratio():
+    data = LUNG.assign(old=LUNG.age > 65).query("not (old and sex == 2)")
+    with pytest.warns(CoxnbWarning, match="No coefficient"):
+        model = coxph("Surv(time, status) ~ sx * old", data)
+    with pytest.warns(CoxnbWarning, match="cannot be estimated"):
+        assert model.effect("sx").table.estimate.isna().tolist() == [False, False, False, True]
+
+
 def test_periods_of_follow_up_have_a_hazard_ratio_each():
     rows = coxnb.split("Surv(time, status)", LUNG, at=[180])
     with pytest.warns(CoxnbWarning, match="No coefficient"):
@@ -138,7 +146,7 @@ def test_bands_labels_and_two_valued_numbers_are_levels():
     assert model.pairwise("age").level.tolist() == ["(60,70]", "(70,100]", "(70,100]"]
     np.testing.assert_allclose(model.pairwise("age").estimate[:2], model.coef[:2])
     assert model.pairwise("age", values=[50, 65]).estimate[0] == pytest.approx(model.coef.iloc[0])
-    assert model.pairwise("ecog", values=["a", "c"]).estimate[0] == model.coef.iloc[3]
+    assert model.pairwise("ecog", values=["a", "c"]).estimate[0] == pytest.approx(model.coef.iloc[3])
     assert model.pairwise("sex").p[0] == pytest.approx(model.summary().p["sex"])
 
 

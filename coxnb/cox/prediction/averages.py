@@ -68,7 +68,7 @@ def average(predictor: Predictor, rows: Rows, weights: Floats, times: Floats) ->
         value=np.clip(whole - mean_lost, 0, whole),
         by_coef=rows.x.T @ slopes,
         by_effect=rows.z.T @ slopes,
-        by_step=baseline.per_step(by_total),
+        by_step=predictor.conditional[1].per_step(by_total),
         by_member=by_row(weights, mean_lost - lost),
     )
 

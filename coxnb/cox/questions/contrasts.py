@@ -74,7 +74,8 @@ def ratio_table(estimate: Floats, se: Floats, level: float, df: float) -> pd.Dat
 # %% ../../../nbs/api/cox/questions/contrasts.ipynb #39a8cf79
 def linked_columns(encoder: Encoder) -> list[list[str]]:
     """The sets of columns that act together: in a term, in an offset, or as a slope and a group."""
-    terms = [*encoder.fixed.terms, *((node,) for node in encoder.formula.offsets)]
+    omitted = encoder.fixed.omitted.terms if encoder.fixed.omitted else ()
+    terms = [*encoder.fixed.terms, *omitted, *((node,) for node in encoder.formula.offsets)]
     terms += [(*term, *spec.groups) for spec in encoder.formula.random for term in spec.slopes]
     return [columns_of(encoder, term) for term in terms]
 

@@ -7,6 +7,7 @@ __all__ = ["LEARNT", "optional", "model_record", "read_model"]
 
 # %% ../../../nbs/api/cox/storage/model.ipynb #24ab1c9d
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -182,6 +183,7 @@ def model_record(design: Design) -> Record:
         "formula": design.formula,
         "response": formula.response.text,
         "fixed": _coding_record(encoder.fixed),
+        "redundant": optional(_coding_record)(encoder.fixed.omitted),
         "offsets": _written(formula.offsets),
         "stratified_by": _written(formula.strata),
         "strata": optional(_grouping_record)(encoder.strata),
@@ -198,11 +200,13 @@ def model_record(design: Design) -> Record:
 def read_model(record: Record) -> Design:
     """The design that a "model" block describes, with no rows."""
     fixed, strata = _read_coding(record["fixed"]), optional(_read_grouping)(record["strata"])
+    fixed = replace(fixed, omitted=optional(_read_coding)(record["redundant"]))
+    terms = (*fixed.terms, *(fixed.omitted.terms if fixed.omitted else ()))
     random, cluster = list(map(_read_random, record["random"])), record["cluster"] or {}
     calls, name = _parsed(record["stratified_by"]), optional(lambda text: typed(text, str))
     formula = Formula(
         response=parse(record["response"]),
-        fixed=(*fixed.terms, *((call,) for call in calls)),
+        fixed=tuple(dict.fromkeys([*terms, *((call,) for call in calls)])),
         strata=calls,
         offsets=_parsed(record["offsets"]),
         cluster=optional(parse)(cluster.get("in_formula")),

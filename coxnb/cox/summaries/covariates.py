@@ -48,8 +48,12 @@ def columns_of(encoder: Encoder, nodes: Iterable[Node]) -> list[str]:
 
 
 def codings(encoder: Encoder) -> list[Coding]:
-    """How the fixed terms, and then the slopes of each random term, become columns."""
-    return [encoder.fixed, *(coding.slopes for coding in encoder.random)]
+    """How the fixed terms, any that were left out, and the random slopes become columns."""
+    return [
+        encoder.fixed,
+        *filter(None, [encoder.fixed.omitted]),
+        *(coding.slopes for coding in encoder.random),
+    ]
 
 
 def covariate_nodes(encoder: Encoder) -> list[Node]:
@@ -107,22 +111,9 @@ def _covariate(scope: Scope, name: str, uses: list[Node], encoder: Encoder) -> C
 # %% ../../../nbs/api/cox/summaries/covariates.ipynb #d3703391
 def left_out(encoder: Encoder, rows: pd.DataFrame) -> Floats:
     """The columns that the fit left out of its interactions, on these rows."""
-    fixed = encoder.fixed
-    lost = {label: ~kept for label, kept in fixed.kept.items() if not kept.all()}
-    if not lost or encoder.formula.timed:
+    if encoder.fixed.omitted is None or encoder.formula.timed:
         return np.zeros((len(rows), 0))
-    ends = np.cumsum([mask.sum() for mask in lost.values()])
-    places = [list(fixed.columns).index(label) for label in lost]
-    spans = np.split(np.arange(ends[-1]), ends[:-1])
-    coding = replace(
-        fixed,
-        terms=tuple(fixed.terms[j] for j in places),
-        skips=tuple(fixed.skips[j] for j in places),
-        names=("",) * int(ends[-1]),
-        columns={label: tuple(span.tolist()) for label, span in zip(lost, spans, strict=True)},
-        kept=lost,
-    )
-    return replace(encoder, fixed=coding, strata=None, random=()).encode(rows).x
+    return replace(encoder, fixed=encoder.fixed.omitted, strata=None, random=()).encode(rows).x
 
 
 def _aliases(design: Design) -> Floats:
