@@ -146,7 +146,9 @@ def test_bands_labels_and_two_valued_numbers_are_levels():
     assert model.pairwise("age").level.tolist() == ["(60,70]", "(70,100]", "(70,100]"]
     np.testing.assert_allclose(model.pairwise("age").estimate[:2], model.coef[:2])
     assert model.pairwise("age", values=[50, 65]).estimate[0] == pytest.approx(model.coef.iloc[0])
-    assert model.pairwise("ecog", values=["a", "c"]).estimate[0] == pytest.approx(model.coef.iloc[3])
+    assert model.pairwise("ecog", values=["a", "c"]).estimate[0] == pytest.approx(
+        model.coef.iloc[3]
+    )
     assert model.pairwise("sex").p[0] == pytest.approx(model.summary().p["sex"])
 
 
