@@ -104,15 +104,18 @@ def time_dense(n: int, clock: Clock) -> dict[str, float]:
 
 
 def check(count: int) -> None:
-    """Compare random pedigree models with the tests' dense calculation."""
+    """Compare random models with the tests' dense calculation."""
     sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+    from test_kernels import kernel_gaps
     from test_pedigree import gaps_from_textbook
 
     gaps = [gaps_from_textbook(seed, n=40 + seed % 13 * 20) for seed in range(count)]
-    print(f"Largest errors in {count} random models:")
-    print(
-        pd.DataFrame(gaps, columns=["likelihood", "estimates and errors", "edf"]).max().to_string()
-    )
+    table = pd.DataFrame(gaps, columns=["likelihood", "estimates and errors", "edf"])
+    print(f"The largest errors in {count} pedigrees", table.max().to_string(), sep="\n")
+    table = pd.DataFrame(map(kernel_gaps, range(count)), columns=["error", "gain", "converged"])
+    print(f"The largest error in {count} kernels: {table.error.max():.2g}")
+    print("Those that did not converge, or where another shape gains over 0.001:")
+    print(table[~table.converged | (table.gain > 1e-3)].to_string())
 
 
 def main() -> None:

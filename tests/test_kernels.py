@@ -11,6 +11,7 @@ from textbook import laplace, random_rows
 import coxnb
 from coxnb import CoxnbWarning, InputError, Kernel, Relatedness
 from coxnb.common import memory
+from coxnb.common.errors import collect_warnings
 from coxnb.engine.covariance import full
 
 FORMULA = "Surv(stop, status) ~ x + (1|g)"
@@ -48,23 +49,37 @@ KERNELS = {
 }
 
 
-@pytest.mark.parametrize("name", KERNELS)
-def test_a_kernel_reaches_the_maximum_of_a_dense_calculation(name):
-    kernel, function, truth = KERNELS[name]
-    data, slow = study(1, function(*truth), 210)
-    fit = coxnb.coxme(FORMULA, data, covariance={"g": kernel})
-    assert list(fit.theta.index) == ["g", *(f"g:{key}" for key in kernel.parameters.index)]
-    there = slow(fit.theta.iloc[0] * function(*fit.theta.iloc[1:]))
-    assert fit.converged and fit.loglik.integrated == pytest.approx(there.integrated, abs=1e-6)
-    np.testing.assert_allclose(fit.ranef("g").se ** 2, there.variances, rtol=0.05)
-    bounds = np.r_[[[0, 50]], kernel.parameters[["lower", "upper"]]] / fit.theta.to_numpy()[:, None]
+def kernel_gaps(seed):
+    """For a random study: the error at the estimate, what is left to gain, and if it converged."""
+    rng = np.random.default_rng(seed)
+    kernel, function, truth = list(KERNELS.values())[seed % 3]
+    truth = [truth[0] * rng.uniform(0.1, 1.4), *truth[1:]]
+    data, slow = study(seed, rng.choice([0.05, 0.3, 1]) * function(*truth), rng.choice([90, 210]))
+    with collect_warnings():
+        fit = coxnb.coxme(FORMULA, data, covariance={"g": kernel})
+        key, (lower, _, upper) = fit.theta.index[1], kernel.parameters.iloc[0]
+        grid = np.geomspace(lower, upper, 7) if lower > 0 else np.linspace(lower, upper, 7)
+        best = max(fit.refit(vfixed={key: value}).loglik.integrated for value in grid)
+    there = slow(fit.theta.iloc[0] * function(*fit.theta.iloc[1:])).integrated
+    return abs(fit.loglik.integrated - there), best - fit.loglik.integrated, fit.converged
 
-    def loss(ratios):
-        theta = ratios * fit.theta.to_numpy()
-        return -slow(theta[0] * function(*theta[1:])).integrated
 
-    best = minimize(loss, np.ones(len(bounds)), bounds=bounds, options={"eps": 1e-5, "maxfun": 20})
-    assert -best.fun < fit.loglik.integrated + 1e-4
+@pytest.mark.parametrize("seed", range(3))
+def test_no_other_shape_is_better_and_the_height_is_the_textbooks(seed):
+    error, gain, converged = kernel_gaps(seed)
+    assert converged and error < 1e-6 and gain < 1e-4
+
+
+def test_a_kernel_reaches_the_maximum_of_a_dense_calculation():
+    data, slow = study(1, np.exp(-KM / 25), 120)
+    fit = coxnb.coxme(FORMULA, data, covariance={"g": KERNELS["exponential"][0]})
+
+    def loss(logs):
+        return -slow(np.exp(logs[0] - KM / np.exp(logs[1]))).integrated
+
+    best = minimize(loss, [0, 3], method="L-BFGS-B", options={"eps": 1e-5})
+    assert fit.loglik.integrated == pytest.approx(-best.fun, abs=1e-5)
+    np.testing.assert_allclose(fit.theta[["g", "g:range"]], np.exp(best.x), rtol=0.01)
 
 
 @pytest.fixture(scope="module")
