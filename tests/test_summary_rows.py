@@ -57,6 +57,13 @@ def test_a_foot_with_no_place_for_a_name(statistic):
         assert len(read_table(workbook(rows))) == 40
 
 
+def test_a_header_given_for_another_reason():
+    data = ("Who,Days,Code,Years\n" + NAMED.to_csv(index=False) + line(["Total"], "sum")).encode()
+    with pytest.warns(CoxnbWarning, match=r"Kept line 43.*skip=\[43\]"):
+        assert len(read_table(data, header=2)) == 41
+    assert read_table(data, header=2, skip=[43]).equals(NAMED)
+
+
 def test_subtotals():
     lines = NAMED.to_csv(index=False).splitlines(keepends=True)
     text = "".join([*lines[:21], "Total,9000,,\n", *lines[21:], "Total,8000,,\n"])

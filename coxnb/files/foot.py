@@ -182,8 +182,7 @@ def _subtotals(body: Grid, looks: Callable[[int], Bools]) -> Bools:
     return found
 
 
-def trim_foot(body: Grid, columns: int) -> Grid:
-    """The rows of data without the summaries and notes that follow them."""
+def _not_data(body: Grid, columns: int) -> Bools:
     end, looks = len(body), _looks_of(body)
     while end > max(1, len(body) - FOOT_ROWS) and _is_note(body, end - 1, columns):
         end -= 1
@@ -193,11 +192,23 @@ def trim_foot(body: Grid, columns: int) -> Grid:
     left_out = np.arange(len(body)) >= end
     if end < len(body) or end <= BY_HAND_ROWS:
         left_out[:end] = _subtotals(body.take(slice(end)), looks)
-    if not left_out.any():
+    return left_out
+
+
+def trim_foot(body: Grid, columns: int, keep: bool = False) -> Grid:
+    """The rows of data without summaries and notes. To `keep` them is only to point them out."""
+    if not (found := _not_data(body, columns)).any():
         return body
-    labels = [next(filter(None, body.row(i)))[:40] for i in np.flatnonzero(left_out)]
+    labels = [next(filter(None, body.row(i)))[:40] for i in np.flatnonzero(found).tolist()]
+    rows = f"{body.where(found)} ({listing(labels)})"
+    if keep:
+        warn(
+            f"Kept {rows}, since header= was given. If those are summaries or notes, pass "
+            f"skip={body.lines[found][:FOOT_ROWS].tolist()}."
+        )
+        return body
     warn(
-        f"Left out {body.where(left_out)} ({listing(labels)}), as summaries or notes rather than "
-        "data. To keep every row, give the header's position with header=."
+        f"Left out {rows}, as summaries or notes rather than data. To keep every row, give the "
+        "header's position with header=."
     )
-    return body.take(np.flatnonzero(~left_out))
+    return body.take(np.flatnonzero(~found))

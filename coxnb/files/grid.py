@@ -29,7 +29,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..common.arrays import Ints
-from ..common.errors import InputError, listing
+from ..common.errors import CoxnbWarning, InputError, listing
 from ..common.memory import require_memory
 
 # %% ../../nbs/api/files/grid.ipynb #1641db78
@@ -76,7 +76,7 @@ def reading(what: str, remedy: str = "Save it again, or export it as CSV.") -> I
     """Turn a library's failure into an `InputError`."""
     try:
         yield
-    except (InputError, KeyboardInterrupt, SystemExit):
+    except (InputError, CoxnbWarning, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # A panic in a compiled library is not an Exception.
         raise InputError(

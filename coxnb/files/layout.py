@@ -119,6 +119,13 @@ def align(names: list[str], body: Grid) -> list[str]:
 
 
 # %% ../../nbs/api/files/layout.ipynb #8f70f352
+def _is_obvious(grid: Grid, at: int) -> bool:
+    try:
+        return find_header(grid) == at
+    except InputError:
+        return False
+
+
 def find_table(
     grid: Grid, header: int | None, skip: Collection[int], missing: Collection[str] = ()
 ) -> tuple[dict[str, int], Grid]:
@@ -136,6 +143,8 @@ def find_table(
     if header is None:
         body = trim_foot(body, _filled(names))
         check_one_header(body, missing)
+    elif not _is_obvious(grid, at):
+        trim_foot(body, _filled(names), keep=True)
     names = align(names, body)
     unnamed = [j for j, name in enumerate(names) if not name and any(map(clean, body.column(j)))]
     for j in unnamed:

@@ -164,7 +164,7 @@ def read_table(
         "." or ",".
     header
         The row that holds the column names, counted from 1 as an editor shows it. With this,
-        every row below it is data: no totals or notes are looked for.
+        every row below it is data: no totals or notes are left out.
     skip
         Rows to leave out, counted in the same way.
     missing

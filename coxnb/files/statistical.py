@@ -73,9 +73,9 @@ def _typed(values: Any) -> pd.Series:
     if isinstance(first, str):
         return pd.Series(cells, dtype=object)
     if isinstance(first, datetime.date):
-        return pd.Series(np.where(absent, None, cells).astype("datetime64[us]"))
+        return pd.Series(np.where(absent, "NaT", cells).astype("datetime64[us]"))
     if isinstance(first, datetime.time):
-        return pd.Series(pd.to_timedelta(np.where(absent, None, cells.astype(str))))
+        return pd.Series(pd.to_timedelta(np.where(absent, "NaT", cells.astype(str))))
     return pd.Series(np.where(absent, np.nan, cells).astype(float))
 
 
