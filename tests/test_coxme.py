@@ -250,6 +250,7 @@ def test_bad_requests_are_refused(random, options, message):
         coxme(f"Surv(time, status) ~ x + {random}", trial(), **options)
 
 
+@pytest.mark.filterwarnings("ignore:The outcome is on both sides")
 @pytest.mark.parametrize("fitter", [coxph, coxme])
 @pytest.mark.parametrize("column", ["I(1 - status)", "time", "I(time < 3 & status)"])
 def test_a_separating_covariate_is_named(fitter, column):
@@ -258,7 +259,7 @@ def test_a_separating_covariate_is_named(fitter, column):
     )
     with pytest.warns(ConvergenceWarning, match="may be infinite") as caught:
         fit = fitter(f"Surv(time, status) ~ x + {column}" + " + (1|g)" * (fitter is coxme), data)
-    assert repr(fit.coef.index[1]) in str(caught[0].message)
+    assert repr(fit.coef.index[1]) in str(caught.pop(ConvergenceWarning).message)
     assert not fit.converged and np.isfinite(fit.coef).all() and np.isfinite(fit.se).all()
     assert "Warning" in repr(fit)
 
