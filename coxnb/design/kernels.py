@@ -27,8 +27,9 @@ from .outsiders import Outsiders, regress
 from .places import Autoregression, Decay, Distances, read_places, read_times
 from .relatedness import check_entries, distinct_labels, numbered, positions
 from ..engine.algebra.blocks import dense
-from ..engine.covariance.full import COPIES, Shaped, by_ratio, spelled
+from ..engine.covariance.full import COPIES
 from ..engine.covariance.parameterisation import Parameter
+from ..engine.covariance.shaped import Shaped, by_ratio, spelled
 from ..engine.covariance.structure import Structure
 
 

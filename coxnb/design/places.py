@@ -24,6 +24,7 @@ import pandas as pd
 from ..common.arrays import Floats, Ints
 from ..common.columns import as_frame
 from ..common.errors import InputError, listing, warn
+from ..common.replication import check_length
 from .relatedness import as_labels, distinct_labels, numbered, positions
 
 
@@ -155,6 +156,7 @@ def _numbers(given: Any, index: pd.Index, what: str) -> Floats:
 # %% ../../nbs/api/design/places.ipynb #d90a105f
 def read_places(coordinates: Any, labels: Any) -> tuple[pd.Index, Floats]:
     """The labels of a spatial kernel, and a point for each."""
+    check_length("The coordinates", coordinates)
     if isinstance(coordinates, Mapping):
         coordinates = pd.DataFrame(
             list(coordinates.values()), pd.Index(list(coordinates), tupleize_cols=False)

@@ -33,6 +33,7 @@ from ..common.arrays import Floats, Ints
 from ..common.display import Displayed, Table
 from ..common.errors import InputError, listing, warn
 from ..common.memory import require_memory
+from ..common.replication import check_length
 from ..engine.algebra.blocks import Matrix
 from ..engine.covariance.full import LARGE, require_dense
 from ..engine.covariance.known import TOO_CONNECTED
@@ -42,6 +43,7 @@ from ..formula.factors import label_text, tidy_labels
 # %% ../../nbs/api/design/relatedness.ipynb #06f7e03d
 def as_labels(labels: Any, what: str) -> pd.Series:
     """A sequence of labels as a Series that is indexed by position."""
+    check_length(what, labels)
     if isinstance(labels, pd.MultiIndex):
         labels = labels.to_flat_index()
     elif type(labels).__module__.startswith("polars") and hasattr(labels, "to_list"):

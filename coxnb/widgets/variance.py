@@ -28,8 +28,8 @@ from ..common.figures import BLUE, GREY, ORANGE
 from ..common.progress import progress_bar
 from ..cox.fit import state_of
 from ..cox.mixed import CoxmeFit
-from ..engine.covariance.full import by_ratio
 from ..engine.covariance.parameterisation import Parameter
+from ..engine.covariance.shaped import by_ratio
 from .explorer import Explorer, button, row, slider
 from .panel import draw_curve, note, short
 
