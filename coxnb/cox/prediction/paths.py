@@ -70,13 +70,16 @@ def _stretches(predictor: Predictor, reader: Reader, curve: Ints) -> tuple[Float
 
 def _check_groups(predictor: Predictor, frame: pd.DataFrame, rows: Rows, curve: Ints) -> None:
     """One number must describe the unknown effects all along a path."""
-    if not rows.averaged.any():
+    if not rows.sd.any():
         return
     follows, moved = np.diff(curve, prepend=-1) == 0, np.diff(rows.sd, prepend=0) != 0
     for term, averaged in zip(predictor.design.encode(frame).random, rows.averaged.T, strict=True):
         parts = [averaged, *(group.codes * averaged for group in term.groups)]
         parts += [] if term.values is None else list(term.values.T * averaged)
         moved |= np.diff(parts, prepend=0).any(axis=0)
+    for name in () if predictor.design.random else predictor.group_columns:  # those of a frailty
+        if name in frame:
+            moved |= np.diff(pd.factorize(frame[name])[0] * (rows.sd > 0), prepend=0) != 0
     if (moved := moved & follows).any():
         raise InputError(
             f"A group or a random slope's variable changes at {name_rows(frame.index[moved])}, "

@@ -27,6 +27,7 @@ from ...common.arrays import Bools, Floats, Ints
 from ...common.errors import InputError, check_choice, name_rows, warn
 from ..state import FitState
 from ..summaries.coefficients import critical_value
+from ..summaries.covariates import columns_of
 from ...design.build import Design
 from ...design.encoder import NewRows, NewTerm
 from ...engine.algebra.blocks import dense
@@ -242,6 +243,14 @@ class Predictor:
             if chosen.any():
                 effects, baseline = getattr(self, kind)
                 yield chosen, rows.fixed + rows.z @ effects, baseline
+
+    @cached_property
+    def group_columns(self) -> list[str]:
+        """The columns that say which groups a row belongs to."""
+        encoder = self.design.encoder
+        return columns_of(
+            encoder, (node for spec in encoder.formula.random for node in spec.groups)
+        )
 
     def used(self, rows: Rows) -> pd.Series:
         """For each row, which effects its results are conditional on."""

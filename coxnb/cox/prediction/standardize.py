@@ -22,7 +22,7 @@ from .averages import average, variance
 from .hazards import read_times, stratum_codes, time_name
 from .predictor import Predictor
 from ..summaries.coefficients import coefficient_table, critical_value
-from ..summaries.covariates import Sample, group_columns, value_text
+from ..summaries.covariates import Sample, value_text
 from ...design.build import Design
 
 if TYPE_CHECKING:
@@ -242,7 +242,7 @@ def standardize(
         "The rows are those that start at the origin, one for each person.": members is not None
         and len(members) < len(design.stop),
         "Averaged over the random effects too. The intervals take their variances as known.": bool(
-            group_columns(design.encoder)
+            design.random and predictor.group_columns
         ),
         f"Beyond the follow-up, which ends at {end:g} for some rows, their last estimate is "
         "carried forward.": times.max() > end,

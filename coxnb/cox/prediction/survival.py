@@ -25,11 +25,10 @@ from ...common.errors import InputError, listing
 from ...common.figures import PALETTE
 from .curves import SurvivalCurves, wide_table
 from .hazards import RowHazards, stratum_codes, time_name
-from .hazards import read_times as read_times
 from .paths import PathHazards, read_paths
 from .predictor import Predictor, check_flag, on_index
 from ..summaries.coefficients import critical_value
-from ..summaries.covariates import columns_of, covariate_nodes, group_columns, value_text
+from ..summaries.covariates import columns_of, covariate_nodes, value_text
 
 # %% ../../../nbs/api/cox/prediction/survival.ipynb #e6a4c6e6
 STEP = 1e-4  # in a, for the slope that turns its standard error into that of survival
@@ -91,7 +90,7 @@ def curve_names(predictor: Predictor, request: Request, index: pd.Index) -> list
         return None
     frame, encoder = as_frame(request.newdata).rename(columns=str), predictor.design.encoder
     names = columns_of(encoder, [*covariate_nodes(encoder), *encoder.formula.strata])
-    names += [] if request.marginal else group_columns(encoder)
+    names += [] if request.marginal else predictor.group_columns
     names += [request.given] if isinstance(request.given, str) else []
     names = [name for name in dict.fromkeys(names) if name in frame]
     names = [name for name in names if frame[name].nunique(dropna=False) > 1] or names

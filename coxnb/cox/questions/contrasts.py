@@ -16,13 +16,12 @@ from scipy import sparse
 from ...common.arrays import Bools, Floats, Ints
 from ...common.columns import as_frame, get_column
 from ...common.errors import InputError, check_level, listing, name_rows, warn
-from ..prediction.predictor import Predictor, Rows, effects_sentence, effects_used
+from ..prediction.predictor import Predictor, Rows, effects_sentence
 from ..summaries.coefficients import coefficient_table
 from coxnb.cox.summaries.covariates import (
     Sample,
     columns_of,
     covariate_nodes,
-    group_columns,
     left_out,
 )
 from ...design.encoder import Encoder, Reader, strata_variables
@@ -143,7 +142,7 @@ def contrast(
     predictor.design.refuse_tt("contrast")
     check_level(level)
     encoder, rows, reference = predictor.design.encoder, _side(rows), _side(reference)
-    names = list(dict.fromkeys([*sample.covariates, *group_columns(encoder)]))
+    names = list(dict.fromkeys([*sample.covariates, *predictor.group_columns]))
     both, n = _both_sides(rows, reference, names), len(rows)
     if not set(columns_of(encoder, covariate_nodes(encoder))) <= set(both):
         for name in [*rows, *reference]:  # a slip of the pen must not pass for "left out"
@@ -156,5 +155,5 @@ def contrast(
     weights = differences(np.arange(n), n + np.arange(n), 2 * n)
     found = weighted_sums(predictor, sample, both, encoded, weights)
     table = ratio_table(*found, level, predictor.state.df).set_axis(rows.index.copy())
-    table.attrs["effects"] = effects_sentence(effects_used(predictor.design, encoded).iloc[:n])
+    table.attrs["effects"] = effects_sentence(predictor.used(encoded).iloc[:n])
     return table

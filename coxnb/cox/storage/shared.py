@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import pandas as pd
 
-from ...common.display import Table
+from ...common.display import Report, Table
 from ...common.errors import InputError, check_level, suggest
 from ..coxph import CoxphFit
 from ..fit import CoxFit, LogLik
@@ -137,6 +137,12 @@ class SharedMixedFit(SharedFit):
     def varcorr(self) -> pd.DataFrame:
         """The variances and correlations, as they were saved."""
         return self._tables["varcorr"].copy()
+
+    def report(self, *, rcoef: bool = False) -> Report:
+        """The printed fit, as it was saved."""
+        if rcoef:
+            raise needs_rows("rcoef=True", "fit.ranef() has those coefficients. ")
+        return Report(tuple(self._report))
 
     def _term(self, key: object) -> str:
         """The term of `ranef` that a key of `theta` belongs to."""

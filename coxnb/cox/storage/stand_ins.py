@@ -15,12 +15,19 @@ from scipy import sparse
 
 from ...common.arrays import Floats, Ints
 from ...common.errors import InputError, listing
-from ..frailty.curves import find_clusters, in_clusters, kinds_of, law_survival
+from coxnb.cox.frailty.predictor import (
+    cluster_node,
+    find_clusters,
+    in_clusters,
+    kinds_of,
+    law_survival,
+)
 from ..prediction.predictor import Predictor, Rows
 from ..state import FitState, needs_rows
 from .archive import Record
 from .estimates import read_strength
 from .values import codes, expect, floats, read_column, typed
+from ..summaries.covariates import columns_of
 from ...design.encoder import NewTerm
 from ...engine.frailty.laws import LAWS
 from ...engine.partial.baseline import Baseline
@@ -124,6 +131,7 @@ class SharedFrailtyPredictor(SharedPredictor):
         self.clusters = read_column(frailty["clusters"])
         self.effects = floats(frailty["log_frailty"], len(self.clusters))
         self.ridge_centre = np.zeros_like(self.effects)
+        self.group_columns = columns_of(self.design.encoder, [cluster_node(self.design)])
         self.conditional = self.marginal = self.effects, self.conditional[1]
 
     def rows(self, newdata: Any = None, marginal: bool = False) -> Rows:

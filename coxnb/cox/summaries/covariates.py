@@ -8,7 +8,6 @@ __all__ = [
     "columns_of",
     "codings",
     "covariate_nodes",
-    "group_columns",
     "Covariate",
     "value_text",
     "left_out",
@@ -60,11 +59,6 @@ def covariate_nodes(encoder: Encoder) -> list[Node]:
     """Every variable that enters the linear predictor, offsets included."""
     terms = [term for coding in codings(encoder) for term in coding.terms]
     return list(dict.fromkeys([*(n for term in terms for n in term), *encoder.formula.offsets]))
-
-
-def group_columns(encoder: Encoder) -> list[str]:
-    """The columns that say which groups a row belongs to."""
-    return columns_of(encoder, (node for spec in encoder.formula.random for node in spec.groups))
 
 
 # %% ../../../nbs/api/cox/summaries/covariates.ipynb #890d6263
