@@ -19,6 +19,7 @@ from ...common.memory import require_memory
 from coxnb.engine.algebra.blocks import (
     Matrix,
     Partition,
+    dense,
     inverse_cholesky,
     join,
     pairs_in_rows,
@@ -115,6 +116,11 @@ class Layout:
         roots = [self.terms[t].factor(parts[t]) for t in self._order]
         if len(roots) == 1:
             return roots[0]
+        if self.q <= SMALL and not self.implicit:
+            whole = np.zeros((self.q, self.q))
+            for t, root in zip(self._order, roots, strict=True):
+                whole[self.spans[t], self.spans[t]] = dense(root)
+            return whole
         return join_roots(roots)
 
     @cached_property

@@ -11,6 +11,8 @@ __all__ = [
     "SEARCH_PROBES",
     "DENSE_LIMIT",
     "DENSE_WORK",
+    "DENSE_SEARCH",
+    "DENSE_FINISH",
     "TIGHT_EFFECTS",
     "Hessian",
     "DenseHessian",
@@ -29,14 +31,14 @@ from typing import Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dtrtri, dtrtrs
 
 from ...common.arrays import Floats, Ints
 from ..algebra.blocks import Matrix, dense, inverse_cholesky
 from ..algebra.krylov import LowRank, conjugate_gradients, lanczos, log_forms
 from ..algebra.sums import by_row, sum_by_code
-from .coupling import CouplingPattern, RiskSetCoupling
-from .elimination import SMALL, factor_sparse_part
+from .coupling import KEPT, CouplingPattern, RiskSetCoupling
+from .elimination import SMALL, Factor, factor_sparse_part
 from .precision import PrecisionFactor, loaded_middle
 
 
@@ -73,8 +75,12 @@ class DenseHessian(Hessian):
     """H as a dense matrix."""
 
     def __init__(self, coupling: RiskSetCoupling, root: Matrix, gram: Matrix) -> None:
-        h = root.T @ (root.T @ (dense(gram) - coupling.matrix())).T
-        h[np.diag_indices(len(h))] += 1
+        root_t, q = root.T, root.shape[0]
+        h = (
+            root_t
+            @ (root_t @ (dense(gram) - (coupling.kept if q <= KEPT else coupling.matrix()))).T
+        )
+        h.flat[:: q + 1] += 1
         self.root, self.lower = root, np.linalg.cholesky(h)
         self.logdet, self.error = 2 * float(np.log(np.diag(self.lower)).sum()), 0.0
 
@@ -82,13 +88,13 @@ class DenseHessian(Hessian):
         return self.inverse_root(self.inverse_root_transposed(v))
 
     def inverse_root_transposed(self, v: Floats) -> Floats:
-        return solve_triangular(self.lower, v, lower=True, check_finite=False)
+        return dtrtrs(self.lower.T, v, trans=1)[0] if v.size else v
 
     def inverse_root(self, z: Floats) -> Floats:
-        return solve_triangular(self.lower, z, lower=True, trans="T", check_finite=False)
+        return dtrtrs(self.lower.T, z)[0] if z.size else z
 
     def spread(self) -> tuple[Floats, float]:
-        c = self.inverse_root(np.eye(len(self.lower)))
+        c = dtrtri(self.lower.T)[0]
         return ((self.root @ c) ** 2).sum(axis=1), float((c**2).sum())
 
 
@@ -126,17 +132,26 @@ class KrylovHessian(Hessian):
     """H as a sparse factor and the leading eigenpairs of G."""
 
     def __init__(
-        self, coupling: RiskSetCoupling, root: Matrix, gram: Matrix, tolerance: float, steps: range
+        self,
+        coupling: RiskSetCoupling,
+        root: Matrix,
+        gram: Matrix,
+        tolerance: float,
+        steps: range,
+        earlier: Hessian | None = None,
     ) -> None:
+        """An `earlier` run at the same mode lends its factor and its diagonal."""
         self.coupling, self.root, self.gram = coupling, root, gram
         self.tolerance, self.steps = tolerance, steps
         pattern = coupling.pattern
         self.labels = pattern.components
-        self.factor = factor_sparse_part(pattern.layout, root, gram)
-        self.diagonal = self._diagonal()
+        lends = earlier if type(earlier) is KrylovHessian else None
+        self.factor: Factor = (
+            lends.factor if lends else factor_sparse_part(pattern.layout, root, gram)
+        )
+        self.diagonal: Floats = lends.diagonal if lends else self._diagonal()
         trace = sum_by_code(self.labels, self.labels.max() + 1, self.diagonal)
-        jitter = 1 + np.cos(np.arange(pattern.sets.points) ** 2.0)
-        start = coupling.over_effects(np.sqrt(coupling.likelihood.middle[0]) * jitter)
+        start = coupling.over_effects(np.sqrt(coupling.likelihood.middle[0]) * pattern.jitter)
         start = self.factor.effects.transpose(start)
         self.run = lanczos(self._g, start, pattern.groups, trace, tolerance, steps)
         self.logdet, self.error = self.factor.logdet + self.run.logdet, self.run.error
@@ -190,7 +205,7 @@ class KrylovHessian(Hessian):
     def spread(self) -> tuple[Floats, float]:
         if SPREAD_TOLERANCE < self.tolerance <= TIGHT:
             parts = self.coupling, self.root, self.gram
-            return KrylovHessian(*parts, SPREAD_TOLERANCE, self.steps).spread()
+            return KrylovHessian(*parts, SPREAD_TOLERANCE, self.steps, self).spread()
         values, vectors = self._low_rank.values[self.labels], self._low_rank.vectors
         u = self.factor.unit.apply(vectors * np.sqrt(values / (1 - values)))
         variances, shares = self.coupling.pattern.effect_variances(self.factor, self._weights)
@@ -284,6 +299,10 @@ class BorderedHessian(Hessian):
 # %% ../../../nbs/api/engine/laplace/hessian.ipynb #7637f154
 DENSE_LIMIT = 5000  # effects: 200 MB, and about a second for each factorisation
 DENSE_WORK = 2e6  # products: below this, writing H out costs less than Lanczos's bookkeeping
+DENSE_SEARCH, DENSE_FINISH = (
+    60,
+    300,
+)  # products with C that a search's value and a last one are worth
 TIGHT_EFFECTS = 500  # up to this size, the tighter tolerance costs little
 
 
@@ -295,14 +314,22 @@ class HessianMethod:
     tolerance: float
     steps: range  # of Lanczos's method
     fallback: str
+    dense_finish: bool = False  # whether full accuracy is quicker by writing H out
 
     def __call__(
-        self, coupling: RiskSetCoupling, root: Matrix, gram: Matrix, slack: float = 0
+        self,
+        coupling: RiskSetCoupling,
+        root: Matrix,
+        gram: Matrix,
+        slack: float = 0,
+        earlier: Hessian | None = None,
     ) -> tuple[Hessian, "HessianMethod"]:
         """H for one mode, and the method to use next. A `slack` above the tolerance replaces it."""
         tolerance, after = max(self.tolerance, slack), self
         if self.name == "krylov" and coupling.bt is not None:
-            hessian = KrylovHessian(coupling, root, gram, tolerance, self.steps)
+            if self.dense_finish and not slack:
+                return DenseHessian(coupling, root, gram), self
+            hessian = KrylovHessian(coupling, root, gram, tolerance, self.steps, earlier)
             if hessian.error <= 2 * tolerance:
                 return hessian, self
             after = replace(self, name=self.fallback)
@@ -319,6 +346,9 @@ def hessian_method(pattern: CouplingPattern, name: str | None = None) -> Hessian
     """The method that suits a model, or the one that is named."""
     q = pattern.layout.q
     work = q * (len(pattern.point) + 4 * pattern.sets.points)
+    writable = name is None and q <= TIGHT_EFFECTS and not pattern.layout.implicit
+    products = pattern.products_to_write if writable else np.inf
+    name = "dense" if q <= KEPT and products < DENSE_SEARCH else name
     steps = range(3, int(np.clip(q // 4, 40, 300)))
     fallback = "dense" if q <= DENSE_LIMIT else "sampled"
     small = q <= 24 or (q <= 2 * SMALL and work < DENSE_WORK)
@@ -326,7 +356,9 @@ def hessian_method(pattern: CouplingPattern, name: str | None = None) -> Hessian
         name = "dense"
     elif name is None:
         name = fallback if _most_strata(pattern) > steps.stop else "krylov"
-    return HessianMethod(name, TIGHT if q <= TIGHT_EFFECTS else LOOSE, steps, fallback)
+    return HessianMethod(
+        name, TIGHT if q <= TIGHT_EFFECTS else LOOSE, steps, fallback, products < DENSE_FINISH
+    )
 
 
 def _most_strata(pattern: CouplingPattern) -> int:
