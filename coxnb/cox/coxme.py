@@ -21,24 +21,11 @@ from .estimation.terms import covariances, parameter_values, structures
 from .mixed import CoxmeFit
 from ..design.build import Design, build_design
 from ..design.timed import TimeFunctions
-from ..engine.integrals.integrator import Integrator
 from ..engine.integrals.methods import FOR_FITTING
 from ..engine.laplace.objective import MixedModel
 
 
 # %% ../../nbs/api/cox/coxme.ipynb #3e265b4c
-def _check_integrator(integrator: Integrator, model: MixedModel, doubts: list[str]) -> None:
-    option = f"integration={integrator.name!r}"
-    if suited := integrator.refusal(model):
-        raise InputError(
-            f"{option} is for {suited}. Use the default, and then fit.refine(method='annealed')."
-        )
-    if integrator.corrects and model.method.name == "coxme":
-        raise InputError(f"{option} has no use for hessian='coxme'. Choose one.")
-    if integrator.corrects and doubts:
-        raise InputError(f"{option} needs finite coefficients. {doubts[0]}")
-
-
 def _doubt_weights(design: Design) -> Design:
     """Warn of weights that cannot be counts: a mixed model has no robust errors to turn to."""
     if not design.fractional:
@@ -91,12 +78,14 @@ def coxme(
         Known covariance matrices, matched to a term's levels by label: ``{"id": 2 * K}``, or
         ``{"id": {"genes": A, "home": B}}`` for a variance each. A matrix is a ``Relatedness`` or a
         labelled square DataFrame. Its other labels can be predicted from their relatives.
+        A ``Pedigree`` or a ``Kernel`` may stand in place of a lone matrix.
     hessian
         ``"exact"``, or ``"coxme"`` to reproduce R's sparse approximation for one random intercept.
     integration
-        ``"laplace"``, or ``"quadrature"`` to maximise the true integrated likelihood of a model
-        with one random intercept. That is slower, and removes the downward bias in the variance
-        when groups have few events.
+        ``"laplace"``, as in R, or ``"ep"`` to maximise the true integrated likelihood by
+        expectation propagation. That takes a few times as long, and removes the downward bias in
+        the variances when each random effect has few events. ``"quadrature"`` gives the same
+        estimates, for a model with one random intercept.
     tt
         The function of ``tt(x)`` in the formula, as in ``coxph``. It may be a random slope too.
 
@@ -127,8 +116,6 @@ def coxme(
     initial = parameter_values("vinit", vinit, terms)
     cox, doubts = solve_fixed(design, ties)
     model = MixedModel(cox, terms, design.offset, "coxme" if hessian == "coxme" else None)
-    integrator = FOR_FITTING[integration]
-    _check_integrator(integrator, model, doubts)
     outsiders = tuple(
         own.outsiders(term.levels, structure) if own else None
         for own, term, structure in zip(given, design.random, terms, strict=True)
@@ -137,10 +124,13 @@ def coxme(
         _doubt_weights(design),
         ties,
         model,
-        integrator,
+        FOR_FITTING[integration],
         outsiders=outsiders,
         fixed=fixed,
         initial=initial,
         inherited=tuple(doubts),
+        covariances=tuple(
+            own and own.kept(term.levels) for own, term in zip(given, design.random, strict=True)
+        ),
     )
     return CoxmeFit(state)
