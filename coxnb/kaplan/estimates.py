@@ -23,7 +23,7 @@ from ..common.arrays import Floats, Ints
 from ..common.errors import InputError, check_choice, listing, suggest, warn
 from ..common.memory import require_memory
 from ..common.replication import check_numbers
-from ..cox.prediction.survival import read_times
+from ..cox.prediction.hazards import read_times
 from ..cox.summaries.coefficients import critical_value
 from ..engine.partial.kaplan import LifeTable, life_table, restricted_mean, survival
 from .sample import Sample

@@ -25,7 +25,7 @@ from ..common.arrays import Floats
 from ..common.errors import InputError, suggest
 from ..common.figures import PALETTE, axes, plain
 from ..common.replication import check_numbers
-from ..cox.prediction.survival import read_times
+from ..cox.prediction.hazards import read_times
 from .estimates import numbers_at_risk
 from .sample import Sample
 
