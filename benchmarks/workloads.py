@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 import coxnb
 
@@ -86,6 +87,19 @@ def pedigree(people: int) -> Workload:
     return Workload("Surv(time, status) ~ x + (1|id)", data, kinship)
 
 
+def sibships(people: int) -> Workload:
+    """Full siblings in fives, with a polygenic variance of 0.5."""
+    rng, block = np.random.default_rng(1), (np.eye(5) + 1) / 2
+    effect = (rng.normal(size=(people // 5, 5)) @ np.linalg.cholesky(0.5 * block).T).ravel()
+    data = pd.DataFrame({"id": np.arange(1, people + 1), "x": rng.integers(2, size=people)})
+    event = rng.exponential(1000 * np.exp(0.5 * data.x - effect))
+    censoring = rng.uniform(0, 2000, people)
+    data["time"] = np.ceil(np.minimum(event, censoring)).astype(int)
+    data["status"] = (event <= censoring).astype(int)
+    matrix = sparse.csr_array(sparse.kron(sparse.eye_array(people // 5), block))
+    return Workload("Surv(time, status) ~ x + (1|id)", data, coxnb.Relatedness(matrix, data.id))
+
+
 COLON = "Surv(time, status) ~ rx + nodes + extent + strata(etype) + (1|id)"
 
 WORKLOADS: dict[str, Callable[[], Workload]] = {
@@ -101,5 +115,6 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
     "nested_20k": partial(simulated, 20_000, 40, "(1|g/ward)"),
     "crossed_20k": partial(simulated, 20_000, 500, "(1|g) + (1|h)"),
     "slopes_10k": partial(simulated, 10_000, 40, "(1 + x1|g)"),
+    "sibships_20k": partial(sibships, 20_000),
     "centres_1m": partial(simulated, 1_000_000, 10_000),
 }

@@ -22,15 +22,15 @@ class Runs:
         self._bands: Floats | None = None
         if not continues.all():
             self._bands = np.zeros((2, len(labels)), order="F")
-            self._bands[1, :-1] = np.where(continues, -1.0, 0.0)
+            self._bands[1, :-1] -= continues
 
     def forward(self, x: Floats) -> Floats:
         """Each entry plus those before it in its run."""
-        return np.cumsum(x, axis=0) if self._bands is None else self._solve(x, "N")
+        return np.add.accumulate(x) if self._bands is None else self._solve(x, "N")
 
     def backward(self, x: Floats) -> Floats:
         """Each entry plus those after it in its run."""
-        return np.cumsum(x[::-1], axis=0)[::-1] if self._bands is None else self._solve(x, "T")
+        return np.add.accumulate(x[::-1])[::-1] if self._bands is None else self._solve(x, "T")
 
     def _solve(self, x: Floats, trans: str) -> Floats:
         if x.size == 0:

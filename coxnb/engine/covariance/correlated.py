@@ -19,6 +19,7 @@ from coxnb.engine.covariance.cholesky import (
     PartlyFixedCovariance,
     correlation_matrix,
 )
+from .independent import TINY
 from .parameterisation import Parameter, Parameterisation
 from .structure import Structure
 from ..partial.likelihood import Likelihood
@@ -43,7 +44,10 @@ class Correlated(Structure):
         values, vectors = np.linalg.eigh(correlation_matrix(theta[k:], k))
         values[values < 1e-14] = 0
         root = np.sqrt(theta[:k, None]) * (vectors * np.sqrt(values)) @ vectors.T
-        return self._partition.matrix([np.broadcast_to(root, (len(self.blocks) // k, k, k))])
+        q = len(self.blocks)
+        if q <= TINY:
+            return (np.eye(q // k)[:, None, :, None] * root[:, None]).reshape(q, q)
+        return self._partition.matrix([np.broadcast_to(root, (q // k, k, k))])
 
     def parameterisation(self, fixed: Mapping[str, float], cox: Likelihood) -> Parameterisation:
         """Correlations limit one another, so they cannot each have a coordinate of their own."""

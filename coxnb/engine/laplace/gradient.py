@@ -20,7 +20,7 @@ from ..partial.likelihood import Likelihood
 NUDGE = (
     1e-5  # the move in a coordinate: its square, and rounding divided by it, are both negligible
 )
-MOVE_TOLERANCE = 1e-8  # on the squared error of the mode's move, for each event that an effect has
+MOVE_TOLERANCE = 1e-6  # on the squared error of the mode's move, for each event that an effect has
 
 
 def slope(point: Point, nudged: Sequence[Floats], nudges: Floats, slack: float = 0) -> Slope:
@@ -30,7 +30,7 @@ def slope(point: Point, nudged: Sequence[Floats], nudges: Floats, slack: float =
     """
     mode, problem, data = point.mode, point.mode.problem, point.mode.derivatives
     layout, score, q = problem.layout, data.score[0], problem.layout.q
-    newton = NewtonSteps(problem, data, mode.preconditioner)
+    newton = NewtonSteps(problem, data, point.preconditioner)
     tolerance = MOVE_TOLERANCE * max(1, problem.sets.mass.sum() / q)
     b = problem.root @ (problem.root_t @ score)
     left = problem.pull(np.concatenate([mode.u, mode.beta]), *data.score)  # 0 at the exact mode

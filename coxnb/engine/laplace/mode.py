@@ -4,9 +4,17 @@
 
 # %% auto #0
 __all__ = [
+    "FAINT",
+    "PREDICTION",
+    "LONG_MOVE",
+    "GOOD_STEP",
+    "WORN_OUT",
+    "ROUNDING",
+    "LONG_STEP",
     "PenalizedLikelihood",
     "Derivatives",
     "Preconditioner",
+    "written_out",
     "NewtonSteps",
     "Mode",
     "find_mode",
@@ -20,10 +28,13 @@ import numpy as np
 
 from ...common.arrays import Floats
 from ..algebra.blocks import Matrix
-from ..algebra.krylov import conjugate_gradients
+from ..algebra.krylov import Product, conjugate_gradients
 from ..algebra.sums import by_row, times
+from ..covariance.independent import TINY
 from .coupling import CouplingPattern, RiskSetCoupling
 from .elimination import Layout, factor_sparse_part
+from .hessian import DenseHessian, Hessian, KrylovHessian
+from .precision import diagonal_stand_in
 from ..partial.likelihood import Likelihood
 from coxnb.engine.partial.newton import (
     MAX_ITERATIONS,
@@ -33,8 +44,10 @@ from coxnb.engine.partial.newton import (
     rounding_error,
 )
 
-
 # %% ../../../nbs/api/engine/laplace/mode.ipynb #defec2c2
+FAINT = 1e-7  # enough to keep the Hessian invertible, and too little to show in the likelihood
+
+
 class PenalizedLikelihood:
     """The penalized likelihood for one square root Lambda of the covariance."""
 
@@ -44,7 +57,7 @@ class PenalizedLikelihood:
         self.sets, self.x, self.offset = cox.likelihood.sets, cox.x, offset
         self.layout, self.root, self.root_t = layout, root, root.T
         self.floor = cox.likelihood.value  # the value with no random effects
-        self.ridge = 1e-7 * cox.infinite
+        self.ridge = FAINT * cox.infinite
         self.penalty = np.concatenate([np.ones(layout.q), self.ridge])
         self.centre = np.concatenate([np.zeros(layout.q), cox.coef * cox.scale])
 
@@ -128,35 +141,63 @@ class Derivatives:
 
 # %% ../../../nbs/api/engine/laplace/mode.ipynb #549cdce3
 class Preconditioner:
-    """Solves with the Hessian that lacks its smooth part."""
+    """Solves with the Hessian that lacks the coupling, or with all of it.
 
-    def __init__(self, problem: PenalizedLikelihood, model: Derivatives) -> None:
-        self.q = problem.layout.q
-        self.unit = factor_sparse_part(problem.layout, problem.root, model.gram).unit
+    A `hessian` that was made for this problem and model spares a factorisation.
+    """
+
+    def __init__(
+        self, problem: PenalizedLikelihood, model: Derivatives, hessian: Hessian | None = None
+    ) -> None:
+        self.q, self.root, self.eta = problem.layout.q, problem.root, model.likelihood.eta
+        self.whole = hessian is not None and not isinstance(hessian, KrylovHessian)
+        self.inward: Product
+        self.outward: Product  # the inverse for u alone is outward(inward(v))
+        stand_in = None
+        if isinstance(hessian, KrylovHessian):
+            self.inward, self.outward = hessian.factor.unit.transpose, hessian.factor.unit.apply
+        elif hessian:
+            self.inward, self.outward = hessian.inverse_root_transposed, hessian.inverse_root
+        else:
+            layout, root = problem.layout, problem.root
+            stand_in = diagonal_stand_in(root, model.gram) if layout.mostly_dense else None
+            unit = stand_in or factor_sparse_part(layout, root, model.gram).unit
+            self.inward, self.outward = unit.transpose, unit.apply
         zx, xx = model.border
-        self.cross = np.asfortranarray(self.unit.transpose(times(problem.root_t, zx)))
+        if (
+            stand_in
+        ):  # with that in the place of A, eliminating the border could leave it indefinite
+            self.cross = np.zeros_like(zx)
+        else:
+            self.cross = np.asfortranarray(self.inward(times(problem.root_t, zx)))
         self.fixed = invert(xx + np.diag(problem.ridge) - self.cross.T @ self.cross)
 
     def __call__(self, v: Floats) -> Floats:
-        y = self.unit.transpose(v[: self.q])
+        y = self.inward(v[: self.q])
         beta = self.fixed @ (v[self.q :] - y @ self.cross)
-        return np.concatenate([self.unit.apply(y - self.cross @ beta), beta])
+        return np.concatenate([self.outward(y - self.cross @ beta), beta])
+
+
+def written_out(problem: PenalizedLikelihood, model: Derivatives) -> Preconditioner:
+    """The preconditioner that is exact, for a small model."""
+    return Preconditioner(problem, model, DenseHessian(model.coupling, problem.root, model.gram))
+
+
+# %% ../../../nbs/api/engine/laplace/mode.ipynb #1953e79f
+PREDICTION = 1e-3  # of its squared error: an old model is seldom better than that
+LONG_MOVE = 0.3  # in a log hazard: a straight line is then 15% off
 
 
 class NewtonSteps:
     """Newton steps for one penalized problem, with the curvature of one quadratic model."""
 
     def __init__(
-        self, problem: PenalizedLikelihood, model: Derivatives, lent: Preconditioner | None = None
+        self, problem: PenalizedLikelihood, model: Derivatives, precondition: Preconditioner
     ) -> None:
         self.problem, self.model, self.q = problem, model, problem.layout.q
-        self.precondition = lent or Preconditioner(problem, model)
-
-    def solve(self, score: Floats, reduction: float = 1.0, tolerance: float = 0.0) -> Floats:
-        """The step for a score, with a squared error cut by `reduction`, or else to `tolerance`."""
-        if tolerance:
-            reduction = tolerance / max(float(score @ self.precondition(score)), tolerance)
-        return conjugate_gradients(self.product, self.precondition, score, reduction)
+        self.precondition = precondition
+        same = precondition.eta is model.likelihood.eta and precondition.root is problem.root
+        self.exact = precondition.whole and same
 
     def product(self, v: Floats) -> Floats:
         """The penalized Hessian times `v`."""
@@ -164,22 +205,49 @@ class NewtonSteps:
         random, fixed = self.model.curvature(self.problem.root @ u, beta)
         return np.concatenate([self.problem.root_t @ random + u, fixed + self.problem.ridge * beta])
 
-    def predict(self, similar: "Mode | None" = None) -> Floats:
-        """Roughly, the mode of the penalized quadratic model."""
-        problem, model = self.problem, self.model
-        unit, pull = self.precondition.unit, model.gram @ model.b + model.score[0]
-        if similar:  # keep b, to first order: where the data are strong, that is what stays
-            pull -= model.gram @ (problem.root @ similar.u)
-            u = similar.u + unit.apply(unit.transpose(problem.root_t @ pull - similar.u))
-        else:
-            u = unit.apply(unit.transpose(problem.root_t @ pull))
+    def solve(self, score: Floats, reduction: float = 1.0, tolerance: float = 0.0) -> Floats:
+        """The step for a score, with a squared error cut by `reduction`, or else to `tolerance`."""
+        if self.exact:
+            return self.precondition(score)
+        if tolerance:
+            reduction = tolerance / max(float(score @ self.precondition(score)), tolerance)
+        return conjugate_gradients(self.product, self.precondition, score, reduction)
+
+    def predict(self, u: Floats) -> Floats:
+        """Roughly, the mode of the penalized quadratic model, from a guess at u."""
+        problem, model, factor = self.problem, self.model, self.precondition
+        if not self.exact:  # first without the coupling, which takes no iteration
+            pull = model.gram @ (model.b - problem.root @ u) + model.score[0]
+            u = u + factor.outward(factor.inward(problem.root_t @ pull - u))
         gamma, moved = np.concatenate([u, model.beta]), problem.root @ u - model.b
         random, fixed = model.curvature(moved, np.zeros_like(model.beta))
         score = problem.pull(gamma, model.score[0] - random, model.score[1] - fixed)
-        return gamma + conjugate_gradients(self.product, self.precondition, score, 1e-3)
+        gamma += self.solve(score, PREDICTION)
+        self._bend(gamma[: self.q])
+        return gamma
+
+    def _bend(self, u: Floats) -> None:
+        """Bend each long move of a random intercept to the logarithm that it should be."""
+        layout, model = self.problem.layout, self.model
+        move = self.problem.root @ u - model.b
+        if np.abs(move).max() < LONG_MOVE:
+            return
+        sds, expected = self.problem.root @ np.ones(self.q), model.gram.diagonal()
+        for term, span in zip(layout.terms, layout.spans, strict=True):
+            if term.plain_intercepts and (sd := sds[span.start]) > 0:
+                share = (sd**2 * expected[span] + 1e-9) / (1 + sd**2 * expected[span])  # the data's
+                excess = np.maximum(share * move[span], -0.8)  # O / E - 1, kept clear of log 0
+                bent = (np.log1p(excess) - excess) / share
+                u[span] += (bent - bent.mean()) / sd
 
 
-# %% ../../../nbs/api/engine/laplace/mode.ipynb #1953e79f
+# %% ../../../nbs/api/engine/laplace/mode.ipynb #d12894c7
+GOOD_STEP = 1e-2  # a step that leaves more of the distance than this had a poor model
+WORN_OUT = 0.02  # the drift at which a preconditioner is wrong by about 15%
+ROUNDING = 1e-8  # a distance below this that a new model cannot halve is rounding error
+LONG_STEP = 100  # a distance of ten standard errors, over which exp(eta) may overflow
+
+
 @dataclass(frozen=True, eq=False)
 class Mode:
     """The maximum of a penalized likelihood."""
@@ -194,52 +262,64 @@ class Mode:
     preconditioner: Preconditioner
 
 
+def _drift(likelihood: Likelihood, since: Floats, events: float) -> float:
+    moved = likelihood.eta - since
+    return float(likelihood.expected @ np.square(moved, out=moved)) / events
+
+
+def _renewed(steps: NewtonSteps, here: Derivatives, events: float, poor: bool) -> NewtonSteps:
+    problem, factor = steps.problem, steps.precondition
+    if factor.whole and problem.layout.q <= TINY:
+        factor = written_out(problem, here)
+    elif poor or _drift(here.likelihood, factor.eta, events) > WORN_OUT:
+        factor = Preconditioner(problem, here)
+    return NewtonSteps(problem, here, factor)
+
+
+# %% ../../../nbs/api/engine/laplace/mode.ipynb #2be37915
 def find_mode(
     problem: PenalizedLikelihood,
     start: Derivatives,
     tolerance: float = 1e-14,
-    similar: Mode | None = None,
+    precondition: Preconditioner | None = None,
+    u: Floats | None = None,
 ) -> Mode:
-    """Maximise the penalized likelihood, starting from the fit that `start` belongs to."""
-    q, stepper = (
+    """Maximise the penalized likelihood, starting from the fit that `start` belongs to.
+
+    A preconditioner for a similar problem, and a guess at `u`, may be given.
+    """
+    q, steps = (
         problem.layout.q,
-        NewtonSteps(problem, start, similar.preconditioner if similar else None),
+        NewtonSteps(problem, start, precondition or Preconditioner(problem, start)),
     )
-    gamma = stepper.predict(similar)
+    gamma = steps.predict(np.zeros(q) if u is None else u)
     value, likelihood = problem.value(gamma)
     if not value >= problem.floor:  # worse than no random effects at all
         gamma = problem.centre
         value, likelihood = problem.value(gamma)
 
-    events, iterations, distance = problem.sets.mass.sum(), 0, np.inf
+    events, taken, distance = problem.sets.mass.sum(), 0, np.inf
     while True:
-        here = Derivatives(
-            likelihood, start.pattern, problem.x, problem.root @ gamma[:q], gamma[q:]
-        )
+        u, beta = gamma[:q], gamma[q:]
+        here = Derivatives(likelihood, start.pattern, problem.x, problem.root @ u, beta)
         score = problem.pull(gamma, *here.score)
-        previous, distance = distance, float(score @ stepper.precondition(score))
-        fresh = stepper.model is not start
-        converged = distance < tolerance or (fresh and previous / 2 < distance < 1e-8)  # rounding
-        if converged or iterations == MAX_ITERATIONS:
-            return Mode(
-                problem,
-                gamma[:q],
-                gamma[q:],
-                value,
-                here,
-                iterations,
-                converged,
-                stepper.precondition,
-            )
+        previous, distance = distance, float(score @ steps.precondition(score))
+        only_rounding = steps.model is not start and previous / 2 < distance < ROUNDING
+        converged = distance < tolerance or only_rounding
+        if converged or taken == MAX_ITERATIONS:
+            return Mode(problem, u, beta, value, here, taken, converged, steps.precondition)
 
-        moved = likelihood.eta - stepper.model.likelihood.eta
-        drift = float(likelihood.expected @ np.square(moved, out=moved)) / events
-        if distance * drift**2 > 100 * tolerance or distance > previous / 100:
-            stepper, drift = NewtonSteps(problem, here), 0.0
-        reduction = min(1e-2, max(distance / events, drift / 2, 0.1 * tolerance / distance))
-        step = conjugate_gradients(stepper.product, stepper.precondition, score, reduction)
-        if score @ step > 100:
+        drift = _drift(likelihood, steps.model.likelihood.eta, events)
+        too_slow, poor = (
+            GOOD_STEP * distance * drift**2 > tolerance,
+            distance > GOOD_STEP * previous,
+        )
+        if too_slow or poor:
+            steps, drift = _renewed(steps, here, events, distance > previous / 10), 0.0
+        deserved = max(distance / events, drift / 2, tolerance / distance / 10)
+        step = steps.solve(score, min(GOOD_STEP, deserved))
+        if score @ step > LONG_STEP:
             step *= first_length(problem.to_rows(step), likelihood.eta)
         while (trial := problem.value(gamma + step))[0] < value - rounding_error(value):
             step /= 2
-        gamma, (value, likelihood), iterations = gamma + step, trial, iterations + 1
+        gamma, (value, likelihood), taken = gamma + step, trial, taken + 1

@@ -23,9 +23,10 @@ class Likelihood:
     def __init__(self, sets: RiskSets, eta: Floats) -> None:
         self.sets, self.eta = sets, eta
         self.totals = risk_totals(sets, eta)
-        self.denominators: Floats = sets.mix @ self.totals.size  # S, divided by exp(shift)
-        shift = self.totals.shift
-        self.shift = shift[sets.death_point] if np.ndim(shift) else shift
+        size, shift = self.totals.size, self.totals.shift
+        # S, divided by exp(shift). Without ties, `mix` only picks out the points.
+        self.denominators: Floats = sets.mix @ size if sets.tied else size.take(sets.death_point)
+        self.shift = shift[sets.death_point] if shift.ndim else shift
         log_s = np.log(self.denominators)
         log_s += self.shift
         self.value = float(sets.observed @ eta - sets.mass @ log_s)
@@ -60,7 +61,7 @@ class Likelihood:
         """The product M a, for values `a` on the points."""
         row_sums, link = self.middle
         product = by_row(row_sums, a)
-        if link.any():
+        if self.sets.tied:
             flow = by_row(link, a[1:] - a[:-1])
             product[:-1] += flow
             product[1:] -= flow

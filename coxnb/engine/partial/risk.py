@@ -61,6 +61,16 @@ class RiskSets:
         return np.bincount(self.death_point, minlength=self.points)
 
     @cached_property
+    def dying(self) -> Ints:
+        """The points at which somebody dies."""
+        return np.flatnonzero(self.deaths)
+
+    @cached_property
+    def tied(self) -> bool:
+        """Whether any denominator mixes two points."""
+        return bool(self.gone.any())
+
+    @cached_property
     def mix(self) -> sparse.csr_array:
         """Deaths by points: turns the totals R into the denominators S."""
         columns = np.column_stack([self.death_point, self.death_point + (self.gone > 0)])
