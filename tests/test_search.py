@@ -64,10 +64,11 @@ def test_no_value_seen_and_no_restart_is_higher(seed):
     formula, data = problems.several_variances(seed)
     fit = problems.quietly(formula, data)
     assert fit.converged and fit.loglik.integrated >= fit.trace.integrated.max() - 1e-6
-    assert fit.loglik.integrated >= problems.best_restart(formula, data, fit, seed, 1) - 1e-4
+    assert fit.loglik.integrated >= problems.best_restart(fit, seed) - 1e-4
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_one_variance_is_at_least_as_high_as_a_grid(seed):
-    fit = problems.quietly(*problems.outlying_groups(seed))
+    formula, data, options = problems.one_variance(seed)
+    fit = problems.quietly(formula, data, **options)
     assert fit.loglik.integrated >= problems.best_on_grid(fit, 15) - 1e-6

@@ -4,13 +4,19 @@
 
 # %% auto #0
 __all__ = [
+    "LEAST_EXPECTED",
     "SPACING",
     "FIRMNESS",
     "FIRM_ENOUGH",
+    "BESIDE",
     "DEPTH",
     "DEPTH_FACTOR",
     "FEW_INTERCEPTS",
     "FEW_EFFECTS",
+    "PAST_LARGEST",
+    "LEAST_TOP",
+    "EVIDENT",
+    "FIRM_DIRECTIONS",
     "measurements",
     "variance_grid",
 ]
@@ -18,19 +24,23 @@ __all__ = [
 # %% ../../../nbs/api/engine/covariance/peaks.ipynb #7b598dba
 import numpy as np
 
-from ...common.arrays import Floats
+from ...common.arrays import Bools, Floats
+from .parameterisation import VAST
+from .spectrum import Spectrum, spectrum
 from .structure import Structure
 from ..partial.likelihood import Likelihood
 
-
 # %% ../../../nbs/api/engine/covariance/peaks.ipynb #eae5e9ef
+LEAST_EXPECTED = 0.1  # added to each count, so that a group with no event has a finite z
+
+
 def measurements(term: Structure, j: int, cox: Likelihood) -> tuple[Floats, Floats]:
     """For each effect that has the j-th variance, z and w."""
     score, information = term.scores(j, cox)
     reach = np.sqrt(information.sum() / cox.expected.sum())  # of the log hazard, for one unit
     score, expected = score[information > 0] / reach, information[information > 0] / reach**2
     score = np.maximum(score, -expected) if term.design.data.min() >= 0 else np.abs(score)
-    expected += 0.1  # keeps z finite
+    expected += LEAST_EXPECTED
     z = np.log1p(score / expected)
     near = np.abs(z) < 1e-3
     w = np.where(near, expected, 2 * ((expected + score) * z - score) / np.where(near, 1, z**2))
@@ -38,38 +48,59 @@ def measurements(term: Structure, j: int, cox: Likelihood) -> tuple[Floats, Floa
 
 
 # %% ../../../nbs/api/engine/covariance/peaks.ipynb #07bc00d9
-SPACING = (
-    0.6  # in log(1 + v w). Each effect's part bends over about 2 units, so no peak is narrower
-)
+SPACING = 0.6  # in log(1 + v w). Each effect's part bends over about 2 units: no peak is narrower
 FIRMNESS = 0.45  # of the slope of log R that equal groups have
 FIRM_ENOUGH = 1.2  # a log R that no error of the sketch overturned in simulation
+BESIDE = 0.05  # so near the peak, log R has no room to be firm
 DEPTH, DEPTH_FACTOR = 10, 3  # a valley deeper than this much more than the sketch's ascent is final
-FEW_INTERCEPTS, FEW_EFFECTS = 12, 120  # up to these sizes, the whole grid is evaluated
 
 
-def variance_grid(
-    term: Structure, j: int, cox: Likelihood, variance: float, sharp: bool = False
-) -> tuple[Floats, float]:
-    """Values of the j-th variance near which a peak other than `variance` may lie.
-
-    With them comes a depth: no higher peak lies beyond a value that is this far below the first.
-    """
-    z, w = measurements(term, j, cox)
-    top = max(4 * np.max(z**2 * (w > 1e-3 * w.max())), 100 * cox.expected.sum() / w.sum())
-    t = np.arange(0, np.log1p(top * w.max()) + SPACING, SPACING)
-    grid = np.expm1(t) / w.max()
-    if not sharp and len(w) <= (FEW_INTERCEPTS if term.plain_intercepts else FEW_EFFECTS):
-        return grid, np.inf
-    pull, price = np.transpose([_pull_and_price(z, w, v) for v in (*grid, variance)])
+def _doubts(
+    parts: Spectrum, grid: Floats, variance: float, firm_enough: float
+) -> tuple[Bools, Floats]:
+    """Which values the sketch cannot clear, and how steeply it rises away from the peak there."""
+    pull, price = np.transpose([_pull_and_price(parts, v) for v in (*grid, variance)])
     ratio = np.log(pull / price + 1e-300)
     ratio -= ratio[-1] if variance else min(ratio[-1], 0)  # R is known to be 1 at the peak
     away = np.log(price[-1] / price)  # what log R would fall by, with equal groups
-    firm = -np.sign(away) * ratio >= np.minimum(FIRMNESS * np.abs(away), FIRM_ENOUGH) - 0.05
-    slope = np.maximum(np.sign(away) * np.expm1(ratio), 0) * price / 2
-    ascent = slope[:-1] @ (SPACING * (grid + 1 / w.max()))
-    return grid[~firm[:-1]], DEPTH + DEPTH_FACTOR * ascent
+    firm = -np.sign(away) * ratio >= np.minimum(FIRMNESS * np.abs(away), firm_enough) - BESIDE
+    return ~firm[:-1], (np.maximum(np.sign(away) * np.expm1(ratio), 0) * price / 2)[:-1]
 
 
-def _pull_and_price(z: Floats, w: Floats, variance: float) -> tuple[float, float]:
-    kept = w / (1 + variance * w)
-    return float(np.square(kept * z).sum()), float(kept.sum())
+def _pull_and_price(parts: Spectrum, variance: float) -> tuple[float, float]:
+    kept = 1 / (1 + variance * parts.scored)
+    counted = kept if parts.counted is parts.scored else 1 / (1 + variance * parts.counted)
+    return float((parts.squares * kept) @ kept), float((parts.counts * parts.counted) @ counted)
+
+
+# %% ../../../nbs/api/engine/covariance/peaks.ipynb #b7915d8b
+FEW_INTERCEPTS, FEW_EFFECTS = 12, 120  # up to these sizes, the whole grid is evaluated
+PAST_LARGEST, LEAST_TOP = 4, 100  # times the largest z squared; and as a variance of the log hazard
+EVIDENT = 2  # a direction with a smaller chi-square cannot make a peak of its own
+FIRM_DIRECTIONS = 0.1  # they lack the long tails of single effects, and need less of a margin
+
+
+def variance_grid(
+    term: Structure, j: int, cox: Likelihood, theta: Floats, sharp: bool = False
+) -> tuple[Floats, float]:
+    """Values of the j-th variance near which a peak other than the term's `theta` may lie.
+
+    With them comes a depth: no higher peak lies beyond a value that is this far below the first.
+    If the peak is `sharp`, the sketch is trusted even for a small term.
+    """
+    z, w = measurements(term, j, cox)
+    sketches = [(Spectrum(w, (w * z) ** 2, w, np.ones(len(w))), FIRM_ENOUGH)]
+    largest, most = np.max(z**2 * (w > 1e-3 * w.max())), w.max()
+    if not term.exchangeable or np.diff(term.design.indptr).max() > term.variances:
+        parts = spectrum(term.design, term.factor(term.alone(j, theta)), cox)
+        seen = (parts.squares > EVIDENT * parts.scored) & (parts.scored > parts.scored.max() / VAST)
+        largest = np.max(parts.squares[seen] / parts.scored[seen] ** 2, initial=largest)
+        most = max(most, parts.scored.max())
+        sketches += [(parts, FIRM_DIRECTIONS)] if parts.counted.any() else []
+    top = max(PAST_LARGEST * largest, LEAST_TOP * cox.expected.sum() / w.sum())
+    grid = np.expm1(np.arange(0, np.log1p(top * most) + SPACING, SPACING)) / most
+    if not sharp and len(w) <= (FEW_INTERCEPTS if term.plain_intercepts else FEW_EFFECTS):
+        return grid, np.inf
+    doubts, rises = zip(*(_doubts(s, grid, theta[j], firm) for s, firm in sketches), strict=True)
+    ascent = np.max(rises, axis=0) @ (SPACING * (grid + 1 / most))
+    return grid[np.any(doubts, axis=0)], DEPTH + DEPTH_FACTOR * ascent

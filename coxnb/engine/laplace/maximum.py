@@ -84,10 +84,11 @@ def _other_starts(
     model, theta, places, several = trace.model, top.theta, [], len(top.x) > 1
     trusted = several and top.sharp
     for term, part in zip(model.layout.terms, space.parts, strict=True):
+        own = theta[[model.keys.index(key) for key in term.keys]]
         for j, key in enumerate(term.keys[: term.variances]):
             if key not in fixed:
                 places.append(place := model.keys.index(key))
-                grid, depth = variance_grid(term, j, part.cox, theta[place], trusted)
+                grid, depth = variance_grid(term, j, part.cox, own, trusted)
                 yield from _humps(trace, top, place, grid[::2] if several else grid, depth)
     for rival in _rivals(space, theta, places):
         if np.isnan(rival).any():
