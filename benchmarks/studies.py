@@ -77,6 +77,33 @@ LAYOUTS = {
         "Failed": "{failed}",
         "Failed resamples": "{failed_resamples:.2%}",
     },
+    "stable_joint": {
+        **DESIGN,
+        "Median": "{median_joint:.3f} ({median_optimal:.3f})",
+        "Coverage": "{cover_joint:.3f} ({cover_optimal:.3f})",
+        "Size": "{size_joint:.3f} ({size_optimal:.3f})",
+        "Failed": "{failed_joint} ({failed_optimal})",
+    },
+    "stable_efficiency": {
+        **DESIGN,
+        "Mean, ratio": "{mean_ratio:.3f}",
+        "Mean, likelihood": "{mean_likelihood:.3f}",
+        "RMSE, ratio": "{rmse_ratio:.3f}",
+        "RMSE, likelihood": "{rmse_likelihood:.3f}",
+        "Efficiency": "{efficiency:.2f}",
+        "By medians": "{efficiency_median:.2f}",
+        "Failed": "{failed}",
+    },
+    "stable_wrong_law": {
+        "True law": "{distribution}",
+        "Censored": "{censored:.0%}",
+        "Ratio": "{tau_ratio:.2f}",
+        "Its coverage": "{cover_ratio:.2f}",
+        "Stable likelihood": "{tau_stable:.2f}",
+        "True law's likelihood": "{tau_true_law:.2f}",
+        "True law preferred": "{true_law_preferred:.2f}",
+        "Failed": "{failed}",
+    },
     "wang_table1": {
         "Error variances": "1 and {variance}",
         "Level": "{level:.2f}",
@@ -106,6 +133,7 @@ LAYOUTS = {
 def markdown(table: pd.DataFrame, layout: dict[str, str]) -> str:
     """The table of a study in the given layout."""
     body = [[cell.format(**row) for cell in layout.values()] for row in table.to_dict("records")]
+    body = [["" if cell.startswith("nan") else cell for cell in row] for row in body]
     rows = [list(layout), ["--:"] * len(layout), *body]
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
@@ -119,14 +147,14 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=1, help="workers; -1 for every core")
     parser.add_argument("--csv", type=Path, help="also save every column to this file")
     args = parser.parse_args()
-    if args.effect and not args.study.startswith("stable"):
-        parser.error("--effect applies to the stable studies only")
+    if args.effect and (not args.study.startswith("stable") or args.study == "stable_wrong_law"):
+        parser.error("this study has no --effect")
     given = {k: v for k in ("replicates", "effect") if (v := getattr(args, k)) is not None}
-    began = time.perf_counter()
+    began, used = time.perf_counter(), time.process_time()
     study = against_r if args.study == "against_r" else getattr(studies, args.study)
     table = study(**given, seed=args.seed, n_jobs=args.jobs)
     print(markdown(table, LAYOUTS[args.study]))
-    print(f"\n{time.perf_counter() - began:.0f} s")
+    print(f"\n{time.perf_counter() - began:.0f} s, {time.process_time() - used:.0f} s of CPU here")
     if args.csv:
         table.to_csv(args.csv, index=False)
 

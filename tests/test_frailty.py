@@ -80,6 +80,9 @@ def test_estimates_and_every_error_match_the_likelihood_written_out(law):
 
     table = fit.dependence()
     assert table.iloc[0, :2].tolist() == with_error(lambda v: kind.parameter(np.exp(v[0])))
+    if law == "stable":
+        effect = fit.marginal_summary().loc["x", ["coef", "se"]].tolist()
+        assert effect == with_error(lambda v: v[1] / (1 + np.exp(v[0])))
     time = data.stop.median()
     passed = ((dense.deaths.s == 0) & (dense.deaths.stop <= time)).to_numpy()
 
@@ -135,8 +138,10 @@ def test_clusters_with_thousands_of_events(law):
 def test_dependence_too_strong_for_the_law_is_said():
     data = coxnb.simulate.stable_pairs(100, alpha=0.2, seed=1)
     options = {"cluster": "id", "distribution": "inverse_gaussian"}
+    with pytest.warns(CoxnbWarning, match="cannot exceed 0.5"):
+        shared_frailty("Surv(time, status) ~ z1", data, **options)
     with pytest.warns(ConvergenceWarning, match="stronger than the inverse Gaussian"):
-        fit = shared_frailty("Surv(time, status) ~ z1", data, **options)
+        fit = shared_frailty("Surv(id, status) ~ z1", data.assign(status=1), **options)
     assert not fit.converged and fit.dependence().upper.tolist() == [np.inf, 0.5]
     json.dumps(fit.to_dict(), allow_nan=False)
     other = shared_frailty("Surv(time, status) ~ z1", data, cluster="id", distribution="stable")
@@ -267,6 +272,7 @@ def test_what_a_frailty_fit_cannot_do_is_refused(rats, fit):
         lambda: fit.survival_curves(rats[:1], given=50): "Use fit.survival",
         lambda: fit.survival(moving, id="who"): "cluster changes",
         lambda: fit.contrast({"litter": 1, "rx": 1}, {"litter": 2, "rx": 1}): "within one",
+        lambda: fit.marginal_summary(): "change with time",
         lambda: fit.profile(grid=[-1]): "from 0 to",
         lambda: fit.dependence(level=95): "level",
         lambda: coxnb.coxph(f"{RX} + frailty(litter)", rats.assign(w=2), weights="w"): "weights",

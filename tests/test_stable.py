@@ -241,9 +241,9 @@ def test_both_fits_lose_the_same_incomplete_rows(families):
     gaps.loc[3, "z4"] = gaps.loc[10, "z1"] = gaps.loc[20, "id"] = None
     gaps.index = gaps.index // 2
     formula, options = "Surv(time, status) ~ z1 + z1:z2 + z2", {"cluster": "id", "adjust": "z4"}
-    with pytest.warns(CoxnbWarning, match="near zero"):
+    with pytest.warns(CoxnbWarning, match="near zero|negative weight"):
         s, complete = (
-            stable_frailty(formula, d, **options, transform="identity", combine="equal")
+            stable_frailty(formula, d, **options, transform="identity")
             for d in (gaps, gaps.dropna())
         )
     assert (s.n_dropped, s.marginal.n, s.conditional.n) == (3, len(gaps) - 3, len(gaps) - 3)

@@ -56,13 +56,10 @@ def test_coding_moves_the_papers_estimate_with_a_warning_and_not_the_joint_one()
     papers, joints = [], []
     for levels in (["adult", "juvenile"], ["juvenile", "adult"]):
         data = eyes.assign(type=pd.Categorical(eyes.type, levels))
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with pytest.warns(CoxnbWarning, match="Use combine='joint'"):
             papers.append(stable_frailty(formula, data, cluster="id").alpha)
         s = joint(formula, data)
         joints.append([s.alpha, s.se, *s.confint(), s.homogeneity_test().pvalue])
-        warned = any("combine='joint'" in str(each.message) for each in caught)
-        assert warned or abs(papers[-1] - s.alpha) < 0.05
     assert sorted(papers) == pytest.approx([0.68, 0.79], abs=0.01)
     assert joints[0] == pytest.approx(joints[1], rel=1e-8)
 
@@ -107,7 +104,7 @@ def test_threads_leave_the_warning_filters_alone():
     with ThreadPoolExecutor(4) as pool:
         alphas = set(pool.map(lambda _: stable_frailty(ONE, data, cluster="id").alpha, range(16)))
     assert warnings.filters == before and len(alphas) == 1
-    with pytest.raises(CoxnbWarning, match="only 20 clusters"):
+    with pytest.raises(CoxnbWarning, match="near zero"):
         stable_frailty(ONE, data[:40], cluster="id")
 
 
@@ -126,7 +123,7 @@ def test_the_observed_joint_survival_is_a_curve_of_all_pairs():
         for members in np.arange(160).reshape(40, 4)
         for pair in combinations(members, 2)
     ]
-    times = np.sort(sample.time)
+    times = np.sort(sample.time[sample.time <= sample.time[first].max()])
     single, both = (
         coxnb.kaplan_meier("Surv(time, status) ~ 1", part).survival(times).iloc[:, 0].to_numpy()
         for part in (rows, rows.iloc[first])

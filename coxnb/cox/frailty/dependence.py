@@ -9,6 +9,7 @@ __all__ = [
     "dependence",
     "profile_table",
     "independence_test",
+    "marginal_effects",
     "frailties",
 ]
 
@@ -23,7 +24,8 @@ from ...common.errors import ConvergenceWarning, InputError, check_level, warn
 from ...common.replication import check_numbers
 from ...common.threads import one_thread
 from .state import FrailtyState
-from ...engine.frailty.maximum import NUDGE, ProfileLikelihood, strength_interval
+from ..summaries.coefficients import coefficient_table
+from ...engine.frailty.maximum import NUDGE, ProfileLikelihood, drift, strength_interval
 
 
 # %% ../../../nbs/api/cox/frailty/dependence.ipynb #e0e83fae
@@ -67,7 +69,7 @@ def profile_table(state: FrailtyState, grid: Any) -> pd.DataFrame:
     profile = found.profile(state.model)
     if grid is None:
         ends = np.minimum(strength_interval(profile, found, chdtri(1, 0.01) / 2), law.strongest)
-        strengths = np.linspace(*np.sqrt(ends), PROFILE_POINTS) ** 2
+        strengths = np.linspace(ends[0] ** 0.5, ends[1] ** 0.5, PROFILE_POINTS) ** 2
     else:
         values = check_numbers("grid", grid)
         low, high = sorted([law.parameter(0.0), law.parameter(law.strongest)])
@@ -90,6 +92,24 @@ def independence_test(state: FrailtyState) -> tuple[float, float]:
     """The likelihood ratio statistic against the model without frailty, and its p-value."""
     statistic = 2 * (state.loglik - state.cox.likelihood.value)
     return statistic, float(chdtrc(1, statistic) / 2) if statistic > 0 else 1.0
+
+
+# %% ../../../nbs/api/cox/frailty/dependence.ipynb #12402714
+def marginal_effects(state: FrailtyState, level: float) -> pd.DataFrame:
+    """The work of `FrailtyFit.marginal_summary`."""
+    found = state.frailty
+    if not found.law.keeps_proportions:
+        raise InputError(
+            f"Under the {found.law.title} law the hazard ratios in the population change with "
+            "time. Use distribution='stable', or compare curves with fit.standardize."
+        )
+    alpha, variance = found.law.parameter(found.strength), np.diag(state.vcov)
+    if state.point:
+        rate = drift(state.point)[0] / state.cox.scale
+        both = rate - (1 - alpha) * state.coef
+        variance = variance + found.log_strength_se**2 * (both**2 - rate**2)
+    coef = pd.Series(alpha * state.coef, list(state.design.names))
+    return coefficient_table(coef, pd.Series(alpha * np.sqrt(variance)), level)
 
 
 # %% ../../../nbs/api/cox/frailty/dependence.ipynb #827d8040

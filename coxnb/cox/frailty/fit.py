@@ -25,6 +25,7 @@ from coxnb.cox.frailty.dependence import (
     frailties,
     independence_test,
     interval,
+    marginal_effects,
     profile_table,
 )
 from .pairs import JointSurvival, check_joint, expected_joint, row_clock
@@ -94,6 +95,13 @@ class FrailtyFit(CoxFit):
         The interval is from the profile likelihood, and may reach an end of the range.
         """
         return dependence(self._state, level)
+
+    def marginal_summary(self, *, level: float = 0.95) -> pd.DataFrame:
+        """`summary` for the hazard ratios in the population, whose logs are alpha times `coef`.
+
+        Only under the stable law are those constant in time, so the other laws refuse.
+        """
+        return marginal_effects(self._state, level)
 
     def profile(self, *, grid: Any = None) -> pd.DataFrame:
         """The likelihood with all else estimated again: parameter, kendall_tau and loglik.

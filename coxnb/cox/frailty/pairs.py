@@ -143,8 +143,8 @@ class JointSurvival(Displayed):
             f"Joint survival of two members of a cluster, against {self._model}",
             Table(t.iloc[:: 1 + len(t) // 8], formats=dict.fromkeys(t, ".3f"), index=False),
             f"The fitted curve is outside the pointwise {100 * self.level:g}% band at {outside} of "
-            f"{len(t)} points, and its whole interval at {apart}.",
-            "The second count is the one that speaks against the model. See plot(excess=True).",
+            f"{len(t)} points, and so is its whole interval at {apart}.",
+            "A wrong law shows as a curve of the wrong shape: see plot(excess=True).",
         ]
 
     def plot(self, *, ax: "Axes | None" = None, excess: bool = False) -> "Axes":

@@ -63,7 +63,7 @@ def in_clusters(rows: Rows, effect: Ints, size: int) -> Rows:
     """The rows, each with its `effect` among so many. One whose `effect` is -1 is averaged."""
     known = np.flatnonzero(effect >= 0)
     z = sparse.csr_array((np.ones(len(known)), (known, effect[known])), (len(effect), size))
-    return replace(rows, z=z, sd=1.0 * (effect < 0))
+    return replace(rows, z=z, sd=(effect < 0).astype(float))
 
 
 def law_survival(law: type[Law], strength: float, a: Floats, sd: Floats) -> Floats:

@@ -35,6 +35,7 @@ class Law(ABC):
     parameter_name: ClassVar[str] = "variance"
     strongest: ClassVar[float] = 1e3  # where the search gives up: Kendall's tau is above 0.9
     greatest_tau: ClassVar[float] = 1.0
+    keeps_proportions: ClassVar[bool] = False  # whether marginal hazards are proportional too
 
     @abstractmethod
     def posterior(self, log_exposure: Floats) -> Posterior:

@@ -149,6 +149,7 @@ class Stable(Law):
 
     title = "positive stable"
     parameter_name = "alpha"
+    keeps_proportions = True
     strongest = 49.0  # alpha is 0.02, and the frailties span hundreds of orders of magnitude
 
     @cached_property
