@@ -107,9 +107,9 @@ def _complicated(model: Model, rng: np.random.Generator, strata: str, weighted: 
 
 
 def everyday(seed: int) -> Model:
-    """A random model of the sort that users fit, from 150 to 4,000 rows."""
+    """A random model of the sort that users fit, from 150 to 2,400 rows."""
     rng = np.random.default_rng([1, seed])
-    kind, n = KINDS[seed % len(KINDS)], int(150 * 27 ** rng.random())
+    kind, n = KINDS[seed % len(KINDS)], int(150 * 16 ** rng.random())
     size = int(rng.choice([3, 4, 6, 10, 25] if kind == "slopes" else [2, 2, 3, 5, 8, 20]))
     sds = 0.3 * 6 ** rng.random(), 0.25 * 4 ** rng.random()
     model = simulate(kind, rng, n, size, sds, rng.uniform(0.05, 0.85))

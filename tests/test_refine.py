@@ -235,6 +235,7 @@ def test_results_pickle_display_and_keep_text_as_text():
 
 def test_long_work_shows_progress(monkeypatch, capsys):
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_watched", lambda: True)
     monkeypatch.setattr("tqdm.tqdm", partial(tqdm, disable=False))  # whatever TQDM_DISABLE says
     fitted("cgd").refine(method="annealed", steps=20, seed=1)
     fitted("cgd").profile(grid=[0.5])

@@ -25,6 +25,7 @@ from .accuracy.slices import Slices, slices
 from .accuracy.verdict import LaplaceCheck, check_laplace
 from .estimation.mixed import refit
 from .fit import CoxFit, LogLik
+from .state import MixedState
 from coxnb.cox.summaries.coefficients import (
     chisq_table,
     coefficient_table,
@@ -44,6 +45,20 @@ class MixedLogLik(LogLik):
 
     integrated: float
     """Averaged over the random effects."""
+
+
+def _boundary_notes(mixed: MixedState) -> list[str]:
+    shapes = {p.key for p in mixed.model.parameters if p.kind == "shape"} - set(mixed.fixed)
+    terms, values = mixed.model.layout.terms, mixed.theta.to_dict()
+    idle = [key for term in terms for key in term.keys if key in shapes & term.idle(values)]
+    notes = {
+        "Boundary fit for {}: the likelihood is highest with a variance of 0 or perfectly "
+        "correlated effects.": [key for key in mixed.boundary if key not in shapes],
+        "Boundary fit for {}: the likelihood is highest at a bound of the kernel, so the data do "
+        "not rule out values beyond it.": [k for k in mixed.boundary if k in shapes - set(idle)],
+        "With a variance of 0, the value of {} is arbitrary.": idle,
+    }
+    return [note.format(listing(keys, 12)) for note, keys in notes.items() if keys]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -288,11 +303,7 @@ class CoxmeFit(CoxFit):
         ]
         if self._state.mixed.fixed:
             notes.append(f"Fixed, not estimated: {listing(self._state.mixed.fixed, 12)}.")
-        if self.boundary:
-            notes.append(
-                f"Boundary fit for {listing(self.boundary, 12)}: the likelihood is highest with a "
-                "variance of 0 or perfectly correlated effects."
-            )
+        notes += _boundary_notes(self._state.mixed)
         if (other := self._state.mixed.estimate.runner_up) and len(self.theta) - len(
             self._state.mixed.fixed
         ) == 1:

@@ -13,30 +13,24 @@ import pandas as pd
 
 from ..common.errors import InputError, collect_warnings
 from ..common.figures import BLUE, GREEN, GREY, ORANGE
-from ..cox.accuracy.verdict import judge
+from ..cox.accuracy.verdict import LaplaceCheck, judge
+from ..cox.fit import state_of
 from ..cox.mixed import CoxmeFit
+from ..engine.integrals.methods import FOR_FITTING, FOR_REFINING, GENERAL
 from .explorer import Explorer, Simulated, menu, scale
 from .panel import draw_curve, note, short
 from .variance import check_mixed, peak_grid, sd_slider, snapped
 
 
 # %% ../../nbs/api/widgets/laplace.ipynb #df1d5d6b
-def _curves(fit: CoxmeFit, key: str, exact: bool, seed: int) -> pd.DataFrame:
-    near, method = peak_grid(fit, key), "quadrature" if exact else "control"
+def _curves(fit: CoxmeFit, key: str) -> pd.DataFrame:
+    near = peak_grid(fit, key)
     end = sd_slider("", fit.theta[key] ** 0.5, 1.2 * near.max()).max
     with collect_warnings():
         held = fit.refit(vfixed=fit.theta.drop(key).to_dict())
         grid = np.unique([*np.linspace(0, end, 7), *near[:-1], min(held.theta[key] ** 0.5, end)])
-        table = held.profile(key, grid=grid, method=method, seed=seed).table
+        table = held.profile(key, grid=grid, method=GENERAL.name).table
     return table.assign(corrected=table.corrected.where(table.reliable))
-
-
-def _has_quadrature(fit: CoxmeFit) -> bool:
-    try:
-        fit.refine(method="quadrature")
-    except InputError:
-        return False
-    return True
 
 
 # %% ../../nbs/api/widgets/laplace.ipynb #b08f8149
@@ -53,9 +47,9 @@ def _draw_slice(ax: Any, fit: CoxmeFit, key: str, level: Any) -> None:
 
 
 def _draw_draws(ax: Any, found: Any) -> None:
-    if found.method == "quadrature":
+    if not found.n:
         note(
-            ax, "Quadrature integrates each\ngroup in turn. It draws nothing,\nso it has no noise."
+            ax, "This method integrates each\ngroup in turn. It draws nothing,\nso it has no noise."
         )
         return
     found.plot(ax=ax)
@@ -81,21 +75,26 @@ def _draw_curves(ax: Any, curves: pd.DataFrame, sd: float, found: Any) -> None:
     ax.axvline(sd, c=GREY, lw=0.8)
     ax.vlines(sd, answer - 2 * found.std, answer + 2 * found.std, ORANGE, lw=2, zorder=3)
     ax.plot(sd, shown, marker, c=ORANGE, ms=7, zorder=3)
-    ax.plot([], [], "o", c=ORANGE, label=f"{found.method.title()} ± 2 se")
+    ax.plot([], [], "o", c=ORANGE, label=found.method + " ± 2 se" * bool(found.n))
     ax.set(ylabel="IPL minus Laplace's maximum", ylim=(low - margin, high + margin))
 
 
 # %% ../../nbs/api/widgets/laplace.ipynb #e8429892
 _MOST_LEVELS = 200
-_DRAWS = {"control": "The control terms", "quadrature": "No draws"}
+_DRAWS = {"control": "The control terms"} | dict.fromkeys(FOR_FITTING, "No draws")
+
+
+def _quick_check(fit: CoxmeFit) -> LaplaceCheck | None:
+    with collect_warnings():
+        return fit.check_laplace() if fit.refine(method=GENERAL.name).reliable else None
 
 
 class _Laplace(Simulated):
     def __init__(self, fit: CoxmeFit, seed: int) -> None:
-        self._given, self._exact = fit, _has_quadrature(fit)
+        self._given, model = fit, state_of(fit).mixed.model
         self._curves: dict[str, pd.DataFrame] = {}
         keys = list(fit.varcorr().sd.dropna().index)
-        methods = ["control", "direct", "annealed", *["quadrature"] * self._exact]
+        methods = [name for name, each in FOR_REFINING.items() if not each.refusal(model)]
         controls = {
             "term": menu("Random term", keys, int(np.argmax(fit.theta[keys] > 0))),
             "sd": sd_slider("Standard deviation", 0, 1),
@@ -114,7 +113,7 @@ class _Laplace(Simulated):
         if name == "method":
             method, draws = self.controls["method"].value, self.controls["draws"]
             draws.disabled, self.controls["df"].disabled = (
-                method == "quadrature",
+                not FOR_REFINING[method].draws,
                 method != "control",
             )
             if method == "annealed":  # Each of its draws costs hundreds of the others'.
@@ -123,7 +122,7 @@ class _Laplace(Simulated):
     def _choose_term(self) -> None:
         key, slider, effect = (self.controls[name] for name in ("term", "sd", "effect"))
         if (key := key.value) not in self._curves:
-            self._curves[key] = _curves(self._given, key, self._exact, self._seed)
+            self._curves[key] = _curves(self._given, key)
         like = sd_slider("", self._given.theta[key] ** 0.5, self._curves[key].sd.max())
         with slider.hold_sync():
             for name in "max", "step", "readout_format", "value":
@@ -141,7 +140,7 @@ class _Laplace(Simulated):
         fixed = self._given.theta.to_dict() | {key: sd**2}
         fit = self._remember(self._given.refit, vfixed=fixed)
         found = self._remember(fit.refine, n=draws, method=method, df=df, seed=self._seed)
-        check = self._remember(fit.check_laplace, seed=self._seed) if self._exact else None
+        check = self._remember(_quick_check, fit=fit)
         with self._panels[0].drawing("One effect, and its quadratic", hold="x") as ax:
             _draw_slice(ax, fit, key, level)
         with self._panels[1].drawing(_DRAWS.get(method, "The weights of the draws")) as ax:
@@ -151,7 +150,7 @@ class _Laplace(Simulated):
             ax.set(xlabel=f"SD of {short(key, 28)}", xlim=(0, self.controls["sd"].max))
         digits = 3 if found.std < 0.02 else 2 if abs(found.correction) < 10 else 1
         answer = f"{found.correction:+z.{digits}f}"
-        answer += f" (se {found.std:.{digits}f})" * (method != "quadrature")
+        answer += f" (se {found.std:.{digits}f})" * bool(found.n)
         self.fit = fit
         self.numbers = {
             "Variance": f"{sd**2:#.3g}",
@@ -166,7 +165,7 @@ class _Laplace(Simulated):
             self.numbers["Verdict"] = verdict
             self._caption = (
                 f"{_MEANING} The verdict allows for two standard errors, so more draws may improve "
-                "it. The corrected curve is drawn where control sampling is reliable."
+                "it. The corrected curve is drawn where the method 'ep' is reliable."
             )
 
 

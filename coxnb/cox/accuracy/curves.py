@@ -26,6 +26,7 @@ from ...common.progress import progress_bar
 from ...common.threads import one_thread
 from ..state import FitState
 from ...engine.algebra.optimiser import maximise_one
+from ...engine.covariance.shaped import by_ratio
 from ...engine.integrals.integrator import Maximum, Settings
 from ...engine.integrals.methods import first_opinion
 from ...engine.laplace.maximum import Estimate, estimate
@@ -45,6 +46,7 @@ class Axis:
         self.noun = self.column
         self.lower, self.upper = parameter.lower, parameter.upper
         self.far = self.upper  # the furthest that is tried
+        self.logarithmic = parameter.kind == "shape" and bool(by_ratio(self.lower, self.upper))
 
     def shown(self, theta: float) -> float:
         """The place on the axis of that entry of theta."""
@@ -54,14 +56,24 @@ class Axis:
         """The entry of theta at that place."""
         return float(value)
 
+    def even(self, value: float) -> float:
+        """The value on a scale whose steps are all about as large."""
+        return float(np.log(value) if self.logarithmic else value)
+
+    def uneven(self, place: float) -> float:
+        """The inverse of `even`."""
+        value = np.exp(place) if self.logarithmic else place
+        return float(np.clip(value, self.lower, self.upper))
+
     def stride(self, peak: float) -> float:
-        """A first guess at the distance from the peak to a limit."""
-        return (self.upper - self.lower) / 8
+        """A first guess at the distance from the peak to a limit, on the even scale."""
+        return (self.even(self.upper) - self.even(self.lower)) / 8
 
     def peak(self, curve: Curve, start: float) -> float:
         """Where a curve is highest."""
-        inner = minimize_scalar(lambda value: -curve(value), bounds=(self.lower, self.upper)).x
-        return max((start, float(inner)), key=curve)
+        ends = self.even(self.lower), self.even(self.upper)
+        inner = minimize_scalar(lambda place: -curve(self.uneven(place)), bounds=ends).x
+        return max((start, self.uneven(inner)), key=curve)
 
 
 class SpreadAxis(Axis):
@@ -104,17 +116,20 @@ def limits(
 ) -> tuple[float, float]:
     """Where a curve has fallen by `drop`, on each side of its peak of that height."""
 
-    @cache
-    def room(value: float) -> float:
-        fall = 0 if value == peak else np.nan_to_num(height - curve(value))  # NaN rejects nothing
-        return float(np.sqrt(drop) - np.sqrt(np.clip(fall, 0, 100 * drop)))
+    start, low, high = (axis.even(value) for value in (peak, axis.lower, max(axis.far, peak)))
 
-    stride, far, found = axis.stride(peak), max(axis.far, peak), []
-    for step, end, never in ((-stride, axis.lower, axis.lower), (stride, far, axis.upper)):
-        inner = peak
-        while inner != end and room(outer := float(np.clip(inner + step, axis.lower, far))) > 0:
+    @cache
+    def room(place: float) -> float:
+        fall = 0 if place == start else height - curve(axis.uneven(place))
+        return float(np.sqrt(drop) - np.sqrt(np.clip(np.nan_to_num(fall), 0, 100 * drop)))
+
+    stride, found = axis.stride(peak), []
+    for step, end, never in ((-stride, low, axis.lower), (stride, high, axis.upper)):
+        inner = start
+        while inner != end and room(outer := float(np.clip(inner + step, low, high))) > 0:
             inner, step = outer, 2 * step
-        found.append(never if inner == end else brentq(room, inner, outer, xtol=precision * stride))
+        xtol = precision * stride
+        found.append(never if inner == end else axis.uneven(brentq(room, inner, outer, xtol=xtol)))
     return float(found[0]), float(found[1])
 
 

@@ -121,6 +121,7 @@ class Profile(Displayed):
         )
         ax.set(
             xlabel=f"{self._axis.noun.capitalize()} of {plain(self.key)}",
+            xscale="log" if self._axis.logarithmic else "linear",
             ylabel="Integrated log-likelihood minus null",
         )
         ax.legend(frameon=False)
@@ -139,7 +140,8 @@ class Profile(Displayed):
 def _grid(curves: Curves, exact: bool) -> Floats:
     ends = [*curves.interval(curves.laplace, 4.5, 0.05)]
     ends += curves.interval(curves.exact, 3, 0.05) if exact else []
-    return np.linspace(min(ends), min(max(ends), curves.axis.far), 15)
+    spaced = np.geomspace if curves.axis.logarithmic else np.linspace
+    return spaced(min(ends), min(max(ends), curves.axis.far), 15)
 
 
 def _default_method(curves: Curves) -> Integrator:

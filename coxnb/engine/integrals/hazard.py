@@ -6,6 +6,7 @@
 __all__ = [
     "PROBES",
     "SHORT_RUN",
+    "PROBE_ERROR",
     "Determinant",
     "QUICK_DENSE",
     "FEW",
@@ -144,7 +145,8 @@ def _dense(g: HazardCurvature) -> DenseDeterminant:
 
 
 # %% ../../../nbs/api/engine/integrals/hazard.ipynb #97975395
-PROBES, SHORT_RUN = 32, 24  # together they bring the error of log|I - G*| to about 0.01
+PROBES, SHORT_RUN = 32, 24
+PROBE_ERROR = 0.01  # about what those two bring the error of log|I - G*| to
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,7 +196,9 @@ def _sampled(g: HazardCurvature, trace: Floats | None) -> KrylovDeterminant:
 
 
 # %% ../../../nbs/api/engine/integrals/hazard.ipynb #d758206e
-QUICK_DENSE = 6e4  # numbers in T: below this, writing it out costs less than Lanczos's bookkeeping
+QUICK_DENSE = (
+    1.2e5  # numbers in T: below this, writing it out costs less than Lanczos's bookkeeping
+)
 FEW = 24  # rows of G*: no more than Lanczos's method would take steps
 MOST_DENSE, MOST_NUMBERS = 2500, 2e7  # rows of G*, and numbers in T: about a second's work
 MOST_STEPS = 300
@@ -205,15 +209,16 @@ def log_determinant(g: HazardCurvature, tolerance: float) -> Determinant:
     sites = g.sites
     size, sets = min(len(g.scale), sites.count), sites.sets
     height = sites.count + sites.model.layout.q
-    if size <= FEW or size * (height + len(sites.pattern.point) / 4) <= 2 * QUICK_DENSE:
+    if size <= FEW or size * (height + len(sites.pattern.point) / 4) <= QUICK_DENSE:
         return _dense(g)
     trace, steps = g.trace(), range(3, int(np.clip(size // 4, 60, MOST_STEPS)))
     opens = np.diff(sets.stratum[sets.death_point], prepend=-1) > 0
     most_strata = np.bincount(sites.components[0][opens]).max()  # each has a large eigenvalue
+    writable = size <= MOST_DENSE and size * height <= MOST_NUMBERS
     if trace is not None and 2 * most_strata < steps.stop:
         run = g.krylov(trace, tolerance, steps)
-        if run.error <= 2 * tolerance:
+        if run.error <= (2 * tolerance if writable else max(2 * tolerance, PROBE_ERROR)):
             return KrylovDeterminant(run.logdet, run.error, g, run)
-    if size <= MOST_DENSE and size * height <= MOST_NUMBERS:
+    if writable:
         return _dense(g)
     return _sampled(g, trace)

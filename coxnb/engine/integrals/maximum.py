@@ -20,7 +20,7 @@ from .groups import MOST_VARIANCE
 from .integrator import Maximum
 from .posterior import posterior
 from .quadrature import finish, fixed_part
-from .search import AT_TOP, SETTLED, Summit, climb
+from .search import AT_TOP, LOOSE, SETTLED, Summit, climb
 from .sites import Sites
 from .surface import Surface, Trial
 from ..laplace.maximum import Estimate
@@ -63,7 +63,7 @@ def _axes(point: Point, events: float) -> Floats:
 def _first(surface: Surface, theta: Floats, state: Floats) -> Trial:
     own = surface.space.locate(theta)
     for share in (1, 0.8, 0.5, 0.2) if len(own) else (1,):
-        if trial := surface.at(np.append(np.zeros(surface.p), share * own), state, SETTLED):
+        if trial := surface.at(np.append(np.zeros(surface.p), share * own), state, LOOSE):
             return trial
     raise InputError(
         f"The true likelihood cannot be computed at these variances. It needs a vfixed of at most "
@@ -88,9 +88,7 @@ def _to_top(trial: Trial, errors: bool) -> Summit:
                 surface.parameters(x)[1], trial.surface.parameters(trial.x)[1], 1e-12, 0
             )
             moved = (
-                replace(trial, surface=surface, x=x)
-                if same
-                else surface.at(x, trial.state, SETTLED)
+                replace(trial, surface=surface, x=x) if same else surface.at(x, trial.state, LOOSE)
             )
             trial = moved or trial
         summit = climb(trial, -np.diag(guess), errors)

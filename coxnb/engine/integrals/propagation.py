@@ -9,12 +9,15 @@ __all__ = [
     "LONGEST_STEP",
     "MOST_SWEEPS",
     "ROUNDING",
+    "LEAST_SHARE",
+    "NEARLY_ALL",
     "DEBUG",
     "Hazard",
     "Gaussian",
     "Moments",
     "Sweep",
-    "propagate",
+    "converge",
+    "first_sweep",
 ]
 
 # %% ../../../nbs/api/engine/integrals/propagation.ipynb #525ac008
@@ -119,10 +122,11 @@ class Sweep:
         self.value = float(hazard.likelihood.value + each.sum() - gaussian.factor.logdet / 2)
 
         self.gap = np.where(hazard.at_risk, self.moments.log_frailty - hazard.offsets, 0)
-        mismatch = hazard.expected * (1 + tau * cavity) * self.gap**2
+        parts = [np.sqrt(hazard.expected * (1 + tau * cavity)) * self.gap]
         if not sites.alone:
-            mismatch += (self.moments.mean - mean) ** 2 / v + (found.variance / v - 1) ** 2
-        self.distance = float(mismatch.sum())
+            parts += [(self.moments.mean - mean) / np.sqrt(v), found.variance / v - 1]
+        self.mismatch = np.concatenate(parts)
+        self.distance = float(self.mismatch @ self.mismatch)
 
     @cached_property
     def curvature(self) -> HazardCurvature:
@@ -168,36 +172,48 @@ def _part_way(old: Sweep, offsets: Floats, new: Gaussian, share: float) -> tuple
 # %% ../../../nbs/api/engine/integrals/propagation.ipynb #20d1533b
 MOST_SWEEPS = 100
 ROUNDING = 1e-7  # a distance below this that has stopped falling is rounding error
+LEAST_SHARE, NEARLY_ALL = 0.2, 0.8  # of a step: a part step costs one more factorisation
 DEBUG = []
 
 
-def propagate(
-    sites: Sites,
-    fixed: Floats,
-    root: Matrix,
-    offsets: Floats,
-    moments: Moments | None = None,
-    tolerance: float = 1e-12,
-) -> tuple[Sweep, int] | None:
+def _sweep(
+    sites: Sites, root: Matrix, fixed: Floats, offsets: Floats, gaussian: Gaussian
+) -> Sweep | None:
+    if not (gaussian.cavity.max() <= 1.001 * MOST_VARIANCE and np.isfinite(offsets).all()):
+        return None
+    DEBUG.append(0)
+    return Sweep(sites, root, Hazard(sites, fixed, offsets), gaussian)
+
+
+def converge(sweep: Sweep | None, tolerance: float) -> tuple[Sweep, int] | None:
     """The last sweep, and how many there were: `MOST_SWEEPS` if they did not converge.
 
-    They start from the `offsets` and `moments` of a nearby problem, or from the Laplace mode.
     The result is None if a variance is too large to integrate over.
     """
-    hazard = Hazard(sites, fixed, offsets)
-    moments = moments or Moments.at_mode(hazard)
-    offsets, gaussian = _matched(moments, hazard, moments.curvature(sites, root, hazard))
-    share, previous = 1.0, np.inf
+    share, last = 1.0, None
     for count in range(1, MOST_SWEEPS + 1):
-        if not (gaussian.cavity.max() <= 1.001 * MOST_VARIANCE and np.isfinite(offsets).all()):
-            return None
-        sweep = Sweep(sites, root, Hazard(sites, fixed, offsets), gaussian)
-        DEBUG.append(sweep.distance)
-        if sweep.distance < tolerance or previous < sweep.distance < ROUNDING:
+        if not sweep:
             break
-        slow, previous = sweep.distance > previous / 2, sweep.distance
-        share = max(0.7 * share, 0.3) if slow and count > 2 else min(1.1 * share, 1)
+        stalled = last and last.distance < sweep.distance < ROUNDING
+        if sweep.distance < tolerance or stalled or count == MOST_SWEEPS:
+            return sweep, count
+        if last:
+            left = min(sweep.mismatch @ last.mismatch / last.distance, 0.5)
+            share = share / 2 if sweep.distance > 4 * last.distance else share / (1 - left)
+            share = 1.0 if share > NEARLY_ALL else max(share, LEAST_SHARE)
         offsets, gaussian = _matched(sweep.moments, sweep.hazard, sweep.curvature)
         if share < 1:
             offsets, gaussian = _part_way(sweep, offsets, gaussian, share)
-    return sweep, count
+        last, sweep = sweep, _sweep(sweep.sites, sweep.root, sweep.hazard.fixed, offsets, gaussian)
+    return None
+
+
+def first_sweep(
+    sites: Sites, fixed: Floats, root: Matrix, offsets: Floats, moments: Moments | None = None
+) -> Sweep | None:
+    """Start from the `offsets` and `moments` of a nearby problem, or from the Laplace mode."""
+    hazard = Hazard(sites, fixed, offsets)
+    moments = moments or Moments.at_mode(hazard)
+    return _sweep(
+        sites, root, fixed, *_matched(moments, hazard, moments.curvature(sites, root, hazard))
+    )

@@ -23,7 +23,7 @@ from ...common.arrays import Floats
 from ..algebra.krylov import LowRank
 from .hazard import Determinant, HazardCurvature, log_determinant
 from .pairs import pair_term
-from .propagation import MOST_SWEEPS, Sweep, propagate
+from .propagation import MOST_SWEEPS, Sweep, converge, first_sweep
 from .sites import Sites
 from .weights import Correction
 from ..laplace.objective import MixedModel, Point
@@ -113,7 +113,7 @@ def propagated(model: MixedModel, point: Point) -> Correction:
     """The correction to the Laplace approximation at a point."""
     sites, fixed = Sites(model), fixed_part(model, point.mode.beta)
     mode = sites.z @ point.effects
-    if not (found := propagate(sites, fixed, point.mode.problem.root, mode, tolerance=1e-10)):
+    if not (found := converge(first_sweep(sites, fixed, point.mode.problem.root, mode), 1e-9)):
         doubt = "a variance is too large to integrate over"
         return Correction(np.nan, 0.0, doubt, {"error": np.inf}, {"mode": mode})
     sweep, integral = found[0], finish(*found)

@@ -7,12 +7,13 @@ __all__ = [
     "AT_TOP",
     "NEAR_TOP",
     "SETTLED",
+    "LOOSE",
     "MOST_STEPS",
     "NEARLY",
     "CLOSE",
     "WITHIN",
+    "FAR",
     "MOST_ROUNDS",
-    "settled",
     "Summit",
     "climb",
 ]
@@ -28,7 +29,7 @@ from .surface import Survey, Trial
 
 # %% ../../../nbs/api/engine/integrals/search.ipynb #7e6c3f05
 AT_TOP, NEAR_TOP = 1e-7, 1e-3  # gains in log-likelihood too small to go on for: at last, and before
-SETTLED = 1e-10  # the `distance` of sweeps that a survey or a result can rest on
+SETTLED, LOOSE = 3e-9, 1e-5  # the `distance` of sweeps that a result can rest on, and a first look
 MOST_STEPS = 30
 
 
@@ -72,16 +73,10 @@ def _ascend(survey: Survey, reach: float, enough: float) -> tuple[Trial, Floats,
     return here, hessian, False
 
 
-def settled(trial: Trial) -> Trial:
-    """The same trial, with its sweeps carried on until they have converged closely."""
-    if trial.sweep.distance < SETTLED:
-        return trial
-    return trial.surface.at(trial.x, trial.state, SETTLED) or trial
-
-
 # %% ../../../nbs/api/engine/integrals/search.ipynb #d8ad0aad
 NEARLY, CLOSE = 0.03, 0.005  # in a coordinate
 WITHIN = 0.05  # in log-likelihood: a third of a standard error
+FAR = 0.5  # a squared number of standard errors
 MOST_ROUNDS = 8
 
 
@@ -96,25 +91,32 @@ class Summit:
 
 def climb(start: Trial, hessian: Floats, errors: bool) -> Summit:
     """Climb from a trial, with a guess at the bulk's Hessian. `errors` asks for an accurate one."""
-    here, survey, reach = start, None, 1.0
+    here, survey, reach, surface = start, None, 1.0, start.surface
     if not len(start.x):
-        return Summit(start, Survey(start, hessian), True)
+        return Summit(surface.settle(start, SETTLED), Survey(start, hessian), True)
+    inside = (surface.lower < start.x) & (start.x < surface.upper)
+    far = -(start.gradient**2 / np.diag(hessian))[inside].sum() > FAR
     for _ in range(MOST_ROUNDS):
-        centre = settled(here)
-        if survey and centre.value < survey.centre.value - 1e-5:
+        rough = far and not survey
+        tolerance = LOOSE if rough else SETTLED
+        centre = surface.settle(here, tolerance)
+        if survey and centre.value < survey.centre.value - LOOSE:
             reach = float(np.abs(centre.x - survey.centre.x).max()) / 4
-        else:
-            survey = Survey(centre, hessian, survey)
+            centre = survey.centre
+        if not survey or centre is not survey.centre or survey.rough:
+            survey = Survey(surface.settle(centre, tolerance), hessian, survey, rough)
             survey.measure_variances()
         x, promised = _newton(survey, survey.centre, survey.hessian, reach, 1.0)
         close = CLOSE if errors else NEARLY
-        last = np.abs(x - survey.centre.x)[start.surface.p :].max(initial=0) < 2 * close
-        if last := last and promised < 2 * WITHIN:
+        last = np.abs(x - survey.centre.x)[surface.p :].max(initial=0) < 2 * close
+        if last := last and promised < 2 * WITHIN and not rough:
             survey.measure_coefficients()
         here, hessian, reached = _ascend(survey, reach, AT_TOP if last else NEAR_TOP)
         moved = here.x - survey.centre.x
-        near = np.abs(moved).max() < min(close, 0.99 * reach) or not moved.any()
-        if last and near and -moved @ hessian @ moved / 2 < WITHIN:
-            return Summit(settled(here), survey, reached and survey.complete)
+        gain = -moved @ hessian @ moved / 2
+        near = np.abs(moved).max() < min(close, 0.99 * reach) or abs(gain) < 10 * AT_TOP
+        if last and near and gain < WITHIN:
+            return Summit(surface.settle(here, SETTLED), survey, reached and survey.complete)
     assert survey
-    return Summit(max(settled(here), survey.centre, key=lambda trial: trial.value), survey, False)
+    best = max(surface.settle(here, SETTLED), survey.centre, key=lambda trial: trial.value)
+    return Summit(best, survey, False)

@@ -9,6 +9,7 @@ __all__ = [
     "STRIDE",
     "LONGEST_STRIDE",
     "PRECISION",
+    "ROUGHLY",
     "MANY_EVENTS",
     "BENT",
     "Trial",
@@ -28,7 +29,7 @@ from ...common.arrays import Floats
 from ..covariance.coordinates import Coordinates
 from .hazard import log_determinant
 from .pairs import pair_term
-from .propagation import MOST_SWEEPS, Moments, Sweep, propagate
+from .propagation import MOST_SWEEPS, Moments, Sweep, converge, first_sweep
 from .quadrature import fixed_part
 from .sites import Sites
 from ..laplace.elimination import factor_sparse_part
@@ -47,12 +48,23 @@ class Trial:
     sweeps: int
 
     @cached_property
+    def residuals(self) -> Floats:
+        """Observed minus expected events, for each row."""
+        sweep, sites = self.sweep, self.sweep.sites
+        return (
+            sites.sets.observed - sweep.hazard.likelihood.expected * np.exp(sweep.gap)[sites.of_row]
+        )
+
+    @cached_property
+    def score(self) -> Floats:
+        """The gradient of the bulk in the coefficients."""
+        return self.surface.axes.T @ (self.sweep.sites.model.cox.x.T @ self.residuals)
+
+    @cached_property
     def gradient(self) -> Floats:
-        """That of the bulk."""
+        """That of the bulk in all of `x`."""
         surface, sweep, sites = self.surface, self.sweep, self.sweep.sites
-        expected = sweep.hazard.likelihood.expected * np.exp(sweep.gap)[sites.of_row]
-        score = sites.zt @ (sites.events - sites.total(expected))
-        slopes = list(surface.axes.T @ (sites.model.cox.x.T @ (sites.sets.observed - expected)))
+        score, slopes = sites.zt @ sites.total(self.residuals), list(self.score)
         layout, curvature = sites.model.layout, sweep.curvature
         here = np.square(sweep.root.T @ score).sum() - curvature.factor.logdet
         for i in range(surface.p, len(self.x)):
@@ -128,7 +140,15 @@ class Surface:
         (beta, theta), model = self.parameters(x), self.sites.model
         offsets, moments = (state, None) if state.ndim == 1 else (state[0], Moments(*state[1:]))
         fixed, root = fixed_part(model, beta), model.layout.factor(theta)
-        found = propagate(self.sites, fixed, root, offsets, moments, tolerance)
+        return self._converged(x, first_sweep(self.sites, fixed, root, offsets, moments), tolerance)
+
+    def settle(self, trial: Trial, tolerance: float) -> Trial:
+        """The same trial, with its sweeps carried on to that tolerance if they can be."""
+        done = trial.sweep.distance < tolerance
+        return trial if done else self._converged(trial.x, trial.sweep, tolerance) or trial
+
+    def _converged(self, x: Floats, sweep: Sweep | None, tolerance: float) -> Trial | None:
+        found = converge(sweep, tolerance)
         self.tick()
         self.spent.append(found[1] if found else 1)
         return Trial(self, x, *found) if found and found[1] < MOST_SWEEPS else None
@@ -136,7 +156,7 @@ class Surface:
 
 # %% ../../../nbs/api/engine/integrals/surface.ipynb #33faf1d0
 STRIDE, LONGEST_STRIDE = 0.25, 0.04  # in standard errors, and in a coordinate
-PRECISION = 3e-3  # of the curvatures
+PRECISION, ROUGHLY = 3e-3, 0.1  # of the curvatures, near the top and far from it
 MANY_EVENTS = 2000
 BENT = 0.01  # the remainder's share of the curvature, above which its mixed derivatives matter
 
@@ -144,7 +164,10 @@ BENT = 0.01  # the remainder's share of the curvature, above which its mixed der
 class Survey:
     """A quadratic model of the remainder about one trial, and the Hessian of the bulk."""
 
-    def __init__(self, centre: Trial, hessian: Floats, before: "Survey | None" = None) -> None:
+    def __init__(
+        self, centre: Trial, hessian: Floats, before: "Survey | None" = None, rough: bool = False
+    ) -> None:
+        self.rough, self.precision = rough, ROUGHLY if rough else PRECISION
         self.centre, self.surface, size = centre, centre.surface, len(centre.x)
         self.hessian = hessian.copy()
         self.slope = (
@@ -174,7 +197,7 @@ class Survey:
 
     def _visit(self, move: Floats) -> Trial | None:
         x = self.centre.x + move
-        tolerance = max((PRECISION * (move**2 @ np.abs(np.diag(self.hessian)))) ** 2, 1e-13)
+        tolerance = max((self.precision * (move**2 @ np.abs(np.diag(self.hessian)))) ** 2, 1e-13)
         found = self.surface.at(x, self.guess(x, self.centre), tolerance)
         self.complete &= found is not None
         return found
@@ -185,26 +208,26 @@ class Survey:
         self.strides[i] = step = self.surface.beside(centre.x, i, 2 * self.strides[i])[1] / 2
         other = -step if self.surface.allows(centre.x - step * unit) else 2 * step
         steps, changes = np.array([step, other][: 1 + both_sides]), []
+        rows = self.surface.p if i < self.surface.p else len(unit)  # the others come from theta's
         for each in steps:
             if not (trial := self._visit(each * unit)):
                 return
-            changes.append(
-                np.append(trial.gradient - centre.gradient, trial.remainder - centre.remainder)
-            )
+            slopes = (trial.score if i < self.surface.p else trial.gradient) - centre.gradient[
+                :rows
+            ]
+            changes.append(np.append(slopes, trial.remainder - centre.remainder))
             if each == step:
-                self.rates[i] = (trial.state - centre.state) / step
-                self.shifts[i] = (
-                    trial.sweep.gaussian.effects - centre.sweep.gaussian.effects
-                ) / step
+                moved = trial.sweep.gaussian.effects - centre.sweep.gaussian.effects
+                self.rates[i], self.shifts[i] = (trial.state - centre.state) / step, moved / step
         first, *second = np.linalg.solve(np.array([steps, steps**2 / 2][: len(steps)]).T, changes)
-        self.hessian[i] = self.hessian[:, i] = first[:-1]
+        self.hessian[i, :rows] = self.hessian[:rows, i] = first[:-1]
         self.slope[i], self.bend[i, i] = first[-1], second[0][-1] if second else 0
 
     def measure_variances(self) -> None:
         """Survey the coordinates of theta."""
         own = range(self.surface.p, len(self.slope))
         for i in own:
-            self.measure(i, both_sides=True)
+            self.measure(i, both_sides=not self.rough)
         share = np.abs(np.diag(self.bend)) / (np.abs(np.diag(self.hessian)) + 1e-9)
         for i, j in combinations(own, 2):
             move = self.strides * np.isin(range(len(share)), (i, j))
