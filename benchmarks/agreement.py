@@ -1,22 +1,28 @@
 """Simulation studies of method comparison, printed as the tables of docs/method-accuracy.md.
 
-python benchmarks/agreement.py size limits lines repeatability warnings speed --samples 1000
+python benchmarks/agreement.py size warnings --samples 1000
 """
 
 import argparse
 import time
 import tracemalloc
 from dataclasses import dataclass, replace
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
 import coxnb
+from coxnb.agreement.additivity import mandel
+from coxnb.agreement.comparison import MethodComparison
+from coxnb.agreement.doubts import link_doubts
+from coxnb.agreement.fits import fit_equal, fit_separate
+from coxnb.agreement.readings import Measurements
 from coxnb.common.errors import collect_warnings
 
 MEAN, SD = 20.0, 3.0  # of the true values, unless they are skewed
-Z = ndtri(0.975)
+Z, NAMES = ndtri(0.975), pd.Index(list("ABCD"))
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,7 @@ class Design:
     scale: str = "linear"
 
     def draw(self, rng):
-        """A wide table, and the true value behind each of its rows."""
+        """The readings, with a row for each occasion, and the subject of each row."""
         n, methods = self.subjects, len(self.sigma)
         mu = MEAN * rng.lognormal(0, 1, n) if self.skewed else rng.normal(MEAN, SD, n)
         owner = np.arange(n).repeat(self.replicates)
@@ -46,30 +52,29 @@ class Design:
         y = np.multiply(self.beta, truth[:, None] + lasting)
         y += rng.normal(0, np.hypot(self.sigma, self.cv * y))
         y[rng.random(y.shape) < self.lost] = np.nan
-        table = pd.DataFrame(y.round(self.decimals), columns=list("ABCDE")[:methods])
-        return table.assign(id=owner, turn=np.tile(np.arange(self.replicates), n)), truth
+        return y.round(self.decimals), owner
 
-    def fit(self, table):
-        """The analysis that suits the design."""
-        options = {"subject": "id", "methods": list(table)[:-2], "scale": self.scale}
-        if self.replicates > 1:
-            options |= {"replicate": "turn", "linked": True if self.occasion else None}
-        variances = "separate" if self.separate else None
-        return coxnb.compare_methods(table, variances=variances, **options)
+    def fit(self, y, owner):
+        """What `compare_methods` gives, without the time that it takes to read and check a table."""
+        log, labels = self.scale == "log", (pd.RangeIndex(self.subjects), NAMES[: y.shape[1]])
+        study = Measurements(np.log(y) if log else y, owner, *labels, self.occasion > 0, log)
+        fit = fit_separate if self.separate or self.replicates > 1 else fit_equal
+        return MethodComparison(fit(study), ())
 
 
 def run(design, question, samples):
-    """The mean answer of `question(fit, table, truth)` over many studies, in percent."""
+    """The mean answer of `question(fit, readings)` over many studies, in percent."""
     rng, answers = np.random.default_rng(1), []
+    samples //= 4 if design.lost else 1  # gaps make many patterns, and so a slower fit
     for _ in range(samples):
-        table, truth = design.draw(rng)
+        y, owner = design.draw(rng)
         with collect_warnings():
-            answers.append(question(design.fit(table), table, truth))
-    return 100 * pd.DataFrame(answers).mean()
+            answers.append(question(design.fit(y, owner), y))
+    return {"Samples": samples} | {k: 100 * np.mean([a[k] for a in answers]) for k in answers[0]}
 
 
 def covers(ends, truth):
-    return bool(ends["lower"] <= truth <= ends["upper"])
+    return bool(ends[0] <= truth <= ends[1])
 
 
 # The mean of the two error variances is SD² / 19, which is a reliability of 0.95.
@@ -82,21 +87,21 @@ THREE = Design(sigma=(*UNEQUAL, 1.2), separate=True, lost=0.1)
 def size(samples):
     """How often a true constant difference is rejected at the 5% level."""
 
-    def question(fit, table, _):
-        first = table[table["turn"] == 0].drop(columns="turn")
+    def question(fit, y):
+        first = y[:: design.replicates]
         return {
             "Likelihood ratio": fit.constant_difference_test().pvalue < 0.05,
-            "Mandel, first readings": coxnb.mandel_test(first, subject="id").pvalue < 0.05,
+            "Mandel, first readings": mandel(first[~np.isnan(first).any(axis=1)]).pvalue < 0.05,
         }
 
     designs = {
         "100 subjects, duplicates": replace(DUPLICATES, subjects=100),
         "15 subjects, duplicates": replace(DUPLICATES, subjects=15),
         "50 subjects, linked triplicates, gaps": LINKED,
-        "50 subjects, duplicates, skewed": replace(DUPLICATES, skewed=True, interaction=0.5),
         "50 subjects, three methods, gaps": THREE,
     }
-    return {name: run(design, question, samples) for name, design in designs.items()}
+    for name, design in designs.items():
+        yield name, run(design, question, samples)
 
 
 def limits(samples):
@@ -110,13 +115,13 @@ def limits(samples):
 
         def question(fit, *_):
             found = fit.bland_altman("A", "B", **options)
-            ends, reach = found.confint(), Z * found.sd
+            ends, reach = found.confint().to_numpy(), Z * found.sd
             bias = np.log(found.bias) if design.scale == "log" else found.bias
             return {
-                "Bias": covers(ends.loc["bias"], shown(0)),
-                "Upper limit": covers(ends.loc["upper"], shown(Z * sd)),
+                "Bias": covers(ends[0], shown(0)),
+                "Upper limit": covers(ends[2], shown(Z * sd)),
                 "Differences held": ndtr((bias + reach) / sd) - ndtr((bias - reach) / sd),
-                "Wrongly acceptable": bool(found.verdict([shown(-9 * sd), shown(Z * sd)])),
+                "Wrongly acceptable": ends[2, 1] <= shown(Z * sd),
             }
 
         return run(design, question, samples)
@@ -125,32 +130,28 @@ def limits(samples):
         sd = np.sqrt(2) * np.hypot(design.sigma[0], design.cv * at)
 
         def question(fit, *_):
-            ends = fit.widening_limits("A", "B").summary(at).loc[at]
-            low, high = ends.loc[["lower", "upper"], "estimate"]
+            ends = fit.widening_limits("A", "B").summary(at).to_numpy()
+            low, high = ends[1:, 0]
             return {
-                "Bias": covers(ends.loc["bias"], 0),
-                "Upper limit": covers(ends.loc["upper"], Z * sd),
+                "Bias": covers(ends[0, 1:], 0),
+                "Upper limit": covers(ends[2, 1:], Z * sd),
                 "Differences held": ndtr(high / sd) - ndtr(low / sd),
-                "Wrongly acceptable": ends.loc["upper", "upper"] <= Z * sd,
+                "Wrongly acceptable": ends[2, 2] <= Z * sd,
             }
 
         return run(design, question, samples)
 
     proportional = Design(sigma=(0, 0), cv=0.05, skewed=True)
     both = replace(proportional, subjects=100, sigma=(0.5, 0.5))
-    return {
-        "15 subjects, duplicates": constant(replace(DUPLICATES, subjects=15)),
-        "50 subjects, linked triplicates, gaps": constant(LINKED),
-        "50 subjects, log scale": constant(replace(proportional, scale="log")),
-        "50 subjects, duplicates, percent": constant(
-            replace(proportional, replicates=2), percent=True
-        ),
-        "100 subjects, widening, at the 10th centile": widening(both, 5.5),
-        "100 subjects, widening, at the 90th centile": widening(both, 72.0),
-        "50 subjects, duplicates, widening, at the median": widening(
-            replace(both, subjects=50, replicates=2), 20.0
-        ),
-    }
+    yield "15 subjects, duplicates", constant(replace(DUPLICATES, subjects=15))
+    yield "50 subjects, linked triplicates, gaps", constant(LINKED)
+    yield "50 subjects, log scale", constant(replace(proportional, scale="log"))
+    yield "50 subjects, percent", constant(proportional, percent=True)
+    yield "100 subjects, widening, at the 10th centile", widening(both, 5.5)
+    yield (
+        "50 subjects, duplicates, widening, at the 90th centile",
+        widening(replace(both, subjects=50, replicates=2), 72.0),
+    )
 
 
 def lines(samples):
@@ -161,17 +162,19 @@ def lines(samples):
             found = {}
             for name, fitter in fitters.items():
                 line = fitter(fit)
-                ends, bias = line.confint(), line.bias([MEAN, high])
-                found[name, "Intercept"] = covers(ends.loc["intercept"], np.log(1.1) * log)
-                found[name, "Slope"] = covers(ends.loc["slope"], 1.0 if log else 1.1)
-                found[name, "Bias, median"] = covers(bias.iloc[0], 0.1 * MEAN)
-                found[name, "Bias, 90th centile"] = covers(bias.iloc[1], 0.1 * high)
+                ends, bias = line.confint().to_numpy(), line.bias([MEAN, high]).to_numpy()
+                found[name, "Intercept"] = covers(ends[0], np.log(1.1) * log)
+                found[name, "Slope"] = covers(ends[1], 1.0 if log else 1.1)
+                found[name, "Bias, median"] = covers(bias[0, 1:], 0.1 * MEAN)
+                found[name, "Bias, 90th centile"] = covers(bias[1, 1:], 0.1 * high)
             return found
 
         high, log = 72.0 if design.skewed else MEAN + 1.28 * SD, design.scale == "log"
         design = replace(design, beta=(1.1, 1, 0.9)[: len(design.sigma)])
-        rates = pd.Series(run(design, question, samples).to_dict())
-        return {name: rates[name] for name in fitters}
+        rates = run(design, question, samples)
+        count = {"Samples": rates.pop("Samples")}
+        for name in fitters:
+            yield name, count | {what: rate for (line, what), rate in rates.items() if line == name}
 
     def conversion(fit):
         return fit.conversion("A", "B")
@@ -183,62 +186,51 @@ def lines(samples):
         return fit.passing_bablok("A", "B")
 
     proportional = Design(sigma=(0, 0), cv=0.05, skewed=True)
-    return (
-        study(
-            Design(sigma=(0.7, 0.7), decimals=1),
-            {
-                "Conversion, one variance": conversion,
-                "Carstensen's conversion": lambda fit: fit.carstensen("A", "B").conversion(),
-                "Deming, ratio given": deming(ratio=1),
-                "Passing-Bablok": ranks,
-            },
-        )
-        | study(
-            replace(DUPLICATES, subjects=20),
-            {
-                "Conversion, 20 subjects, duplicates": conversion,
-                "Deming, 20 subjects, ratio from duplicates": deming(),
-            },
-        )
-        | study(LINKED, {"Conversion, linked triplicates, gaps": conversion})
-        | study(THREE, {"Conversion, three methods, gaps": conversion})
-        | study(
-            proportional,
-            {
-                "Weighted Deming, proportional errors": deming(ratio=1.21, weighted=True),
-                "Passing-Bablok, proportional errors": ranks,
-                "Plain Deming, proportional errors (warned)": deming(ratio=1.21),
-            },
-        )
-        | study(replace(proportional, scale="log"), {"Conversion, log scale": conversion})
+    yield from study(
+        Design(sigma=(0.7, 0.7), decimals=1),
+        {
+            "Conversion, one variance": conversion,
+            "Carstensen's conversion": lambda fit: fit.carstensen("A", "B").conversion(),
+            "Deming, ratio given": deming(ratio=1),
+            "Passing-Bablok": ranks,
+        },
     )
+    yield from study(
+        replace(DUPLICATES, subjects=20),
+        {
+            "Conversion, 20 subjects, duplicates": conversion,
+            "Deming, 20 subjects, ratio from duplicates": deming(),
+        },
+    )
+    yield from study(
+        proportional,
+        {
+            "Weighted Deming, proportional errors": deming(ratio=1.21, weighted=True),
+            "Passing-Bablok, proportional errors": ranks,
+        },
+    )
+    yield from study(replace(proportional, scale="log"), {"Conversion, log scale": conversion})
+    yield from study(LINKED, {"Conversion, linked triplicates, gaps": conversion})
+    yield from study(THREE, {"Conversion, three methods, gaps": conversion})
 
 
-def repeatability(samples):
+def others(samples):
     """The coverage of the other intervals. Profiles are slow, so this takes half the samples."""
+    design, rng = replace(DUPLICATES, subjects=20), np.random.default_rng(2)
+    concordance = SD**2 / (SD**2 + np.mean(np.square(design.sigma)))
 
-    def study(design):
-        common = SD**2 + design.occasion**2
-        concordance = common / (common + design.interaction**2 + np.mean(np.square(design.sigma)))
-        rng = np.random.default_rng(2)
+    def question(fit, _):
+        errors = fit.repeatability().to_numpy()[:, 1:3]
+        new = replace(design, subjects=200, replicates=1).draw(rng)[0]
+        ends = fit.predict("A", {"B": new[:, 1]}, estimation_error=True)
+        return {
+            "Error of A": covers(errors[0], design.sigma[0]),
+            "Error of B": covers(errors[1], design.sigma[1]),
+            "Concordance": covers(fit.concordance("A", "B").confint().to_numpy()[0], concordance),
+            "Prediction": np.mean((ends["lower"] < new[:, 0]) & (new[:, 0] < ends["upper"])),
+        }
 
-        def question(fit, *_):
-            errors = fit.repeatability()
-            new = replace(design, subjects=200, replicates=1, lost=0).draw(rng)[0]
-            ends = fit.predict("A", new[["B"]], estimation_error=True)
-            return {
-                "Error of A": covers(errors.loc["A"], design.sigma[0]),
-                "Error of B": covers(errors.loc["B"], design.sigma[1]),
-                "Concordance": covers(fit.concordance("A", "B").confint().iloc[0], concordance),
-                "Prediction": new["A"].between(ends["lower"], ends["upper"]).mean(),
-            }
-
-        return run(design, question, samples // 2)
-
-    return {
-        "20 subjects, duplicates": study(replace(DUPLICATES, subjects=20)),
-        "50 subjects, linked triplicates, gaps": study(LINKED),
-    }
+    yield "20 subjects, duplicates", run(design, question, samples // 2)
 
 
 SIGNS = {
@@ -253,14 +245,10 @@ SIGNS = {
 def warnings(samples):
     """How often each warning is given: first where the model holds, and then where it does not."""
 
-    def study(design):
-        rng, rows = np.random.default_rng(1), []
-        for _ in range(samples):
-            with collect_warnings() as caught:
-                design.fit(design.draw(rng)[0])
-            said = " ".join(map(str, caught))
-            rows.append({name: sign in said for name, sign in SIGNS.items()} | {"Any": bool(said)})
-        return 100 * pd.DataFrame(rows).mean()
+    def question(fit, _):
+        found = fit._fit
+        said = " ".join(found.doubts() + link_doubts(found.data))
+        return {name: sign in said for name, sign in SIGNS.items()} | {"Any": bool(said)}
 
     proportional = Design(subjects=100, sigma=(0, 0), cv=0.05, skewed=True)
     designs = {
@@ -269,48 +257,46 @@ def warnings(samples):
         "100 subjects, skewed": Design(subjects=100, skewed=True),
         "100 subjects, log scale": replace(proportional, scale="log"),
         "30 subjects, four methods": Design(subjects=30, sigma=(1,) * 4, beta=(1.3, 1.1, 0.9, 0.7)),
-        "50 subjects, triplicates, gaps": replace(LINKED, occasion=0),
+        "50 subjects, duplicates": replace(DUPLICATES, interaction=0.5),
         "Fault: 100 subjects, proportional errors": proportional,
         "Fault: 30 subjects, proportional errors": replace(proportional, subjects=30),
         "Fault: 50 subjects, error sd 0.5, 0.5 and 1": Design(sigma=(0.5, 0.5, 1)),
     }
-    return {name: study(design) for name, design in designs.items()}
+    for name, design in designs.items():
+        yield name, run(design, question, samples)
 
 
 def speed(_):
     """CPU seconds, and the peak of memory in MiB."""
 
     def measure(task):
-        start = time.process_time()
-        task()
-        seconds = time.process_time() - start
         tracemalloc.start()
-        task()
-        peak = tracemalloc.get_traced_memory()[1] / 2**20
+        start = time.process_time()
+        str(task())
+        seconds, peak = time.process_time() - start, tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        return pd.Series({"Seconds": seconds, "MiB": peak})
+        return {"Seconds": seconds, "MiB": peak // 2**20}
 
-    def analysis(design):
-        table = design.draw(rng)[0]
-        return measure(lambda: str(design.fit(table).bland_altman("A", "B")))
+    def analysis(subjects):
+        y, owner = replace(LINKED, subjects=subjects).draw(rng)
+        table = {"A": y[:, 0], "B": y[:, 1], "id": owner, "turn": np.arange(len(y)) % 3}
+        options = {"subject": "id", "replicate": "turn", "linked": True}
+        return measure(lambda: coxnb.compare_methods(table, **options).bland_altman("A", "B"))
 
     def ranks(decimals):
         design = Design(subjects=20_000, decimals=decimals)
-        fit = design.fit(design.draw(rng)[0])
-        return measure(lambda: str(fit.passing_bablok("A", "B")))
+        fit = design.fit(*design.draw(rng))
+        return measure(lambda: fit.passing_bablok("A", "B"))
 
     rng = np.random.default_rng(1)
-    with collect_warnings():
-        analysis(LINKED)  # pays for the imports
-        return {
-            "Fit and limits, 10,000 subjects": analysis(replace(LINKED, subjects=10_000)),
-            "Fit and limits, 100,000 subjects": analysis(replace(LINKED, subjects=100_000)),
-            "Passing-Bablok, 20,000 subjects": ranks(15),
-            "Passing-Bablok, 20,000 subjects, one decimal": ranks(1),
-        }
+    import_module("scipy.stats")
+    yield "Fit and limits, 10,000 subjects", analysis(10_000)
+    yield "Fit and limits, 100,000 subjects", analysis(100_000)
+    yield "Passing-Bablok, 20,000 subjects", ranks(15)
+    yield "Passing-Bablok, 20,000 subjects, one decimal", ranks(1)
 
 
-STUDIES = {study.__name__: study for study in (size, limits, lines, repeatability, warnings, speed)}
+STUDIES = {study.__name__: study for study in (size, limits, lines, others, warnings, speed)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -318,9 +304,8 @@ if __name__ == "__main__":
     parser.add_argument("--samples", type=int, default=1000)
     arguments = parser.parse_args()
     for name in arguments.studies:
-        start = time.process_time()
-        table = pd.DataFrame(STUDIES[name](arguments.samples)).T
-        print(f"\n{name}, in {time.process_time() - start:.0f} CPU seconds\n")
-        print(f"| Study | {' | '.join(table.columns)} |\n|---|{'--:|' * table.shape[1]}")
-        for label, row in table.iterrows():
-            print(f"| {label} | {' | '.join(f'{value:.1f}' for value in row)} |", flush=True)
+        for number, (label, row) in enumerate(STUDIES[name](arguments.samples)):
+            if not number:
+                print(f"\n| Study | {' | '.join(row)} |\n|---|{'--:|' * len(row)}")
+            cells = (f"{v:,}" if isinstance(v, int) else f"{v:.1f}" for v in row.values())
+            print(f"| {label} | {' | '.join(cells)} |", flush=True)
