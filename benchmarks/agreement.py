@@ -55,7 +55,7 @@ class Design:
         return y.round(self.decimals), owner
 
     def fit(self, y, owner):
-        """What `compare_methods` gives, without the time that it takes to read and check a table."""
+        """What `compare_methods` gives, without the time taken to read and check a table."""
         log, labels = self.scale == "log", (pd.RangeIndex(self.subjects), NAMES[: y.shape[1]])
         study = Measurements(np.log(y) if log else y, owner, *labels, self.occasion > 0, log)
         fit = fit_separate if self.separate or self.replicates > 1 else fit_equal
