@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import warnings
 from functools import partial
 from itertools import product
@@ -208,13 +209,26 @@ def test_annealing_moves_the_variance_as_quadrature_does(monkeypatch):
 
 
 @pytest.mark.filterwarnings("error")
-def test_only_crowded_fits_warn():
+def test_a_fit_with_its_variance_fixed_warns_if_it_is_crowded():
     with pytest.warns(ApproximationWarning, match="effective degrees of freedom"):
         colon = fitted("colon", vfixed=7.6)
     assert "check_laplace" in str(colon)
-    for name in ("cgd", "kidney", "retinopathy", "rats"):
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_plain_fit_says_roughly_how_far_the_true_likelihood_would_move_it():
+    for name in ("cgd", "kidney", "trdata"):
         assert not fitted(name).to_dict()["warnings"]
-    assert not coxme(PAIRS, pairs(0.5)).to_dict()["warnings"]
+    assert not coxme(PAIRS, coxnb.simulate.trial(centres=50, seed=1)).to_dict()["warnings"]
+    with pytest.warns(ApproximationWarning, match=r"fit\.refit\(integration='ep'\)") as caught:
+        fit = coxme(PAIRS, pairs(1.0, centres=500))
+    before, after = map(
+        float, re.findall(r"from (\S+) to roughly (\S+)\.", str(caught[0].message))[0]
+    )
+    mended = fit.refit(integration="ep")
+    assert before == pytest.approx(fit.theta["centre"] ** 0.5, abs=1e-3) and "biased" in str(fit)
+    assert after - before == pytest.approx(mended.theta["centre"] ** 0.5 - before, rel=0.5)
+    assert not mended.to_dict()["warnings"]
 
 
 def test_results_pickle_display_and_keep_text_as_text():

@@ -25,6 +25,7 @@ from ..state import FitState, MixedState
 from ...design.build import Design
 from ...design.covariances import Covariance
 from ...design.outsiders import Outsiders
+from ...engine.integrals.forecast import forecast, misleading
 from ...engine.integrals.integrator import Integrator, Maximum
 from ...engine.integrals.methods import FOR_FITTING, GENERAL
 from ...engine.integrals.quadrature import fixed_part
@@ -37,23 +38,35 @@ from ...engine.partial.likelihood import Likelihood
 CROWDED, GRACE = 0.75, 5
 
 
-def _laplace_doubt(model: MixedModel, edf: float) -> list[str]:
+def _laplace_doubt(
+    model: MixedModel, found: Estimate, fixed: Mapping[str, float], edf: float
+) -> str:
     events, p = model.pattern.sets.mass.sum(), len(model.cox.coef)
-    if edf < CROWDED * events + GRACE or edf - p < 1:
-        return []
     count = f"{events:,.0f} {'' if model.pattern.sets.weights is None else 'weighted '}events"
-    return [
-        f"The fit has {edf:,.1f} effective degrees of freedom for {count}, so the Laplace "
-        "approximation may be poor and the variance too small. Run fit.check_laplace(), or "
-        f"use fit.refit(integration={GENERAL.name!r})."
-    ]
+    size = f"The fit has {edf:,.1f} effective degrees of freedom for {count}"
+    remedy = f"Use fit.refit(integration={GENERAL.name!r}), or run fit.check_laplace()."
+    if model.cox.infinite.any() or not model.cox.converged:  # which that refit would refuse
+        remedy = "Run fit.check_laplace()."
+    peaked = found.converged and not found.unbounded and found.covariance is not None
+    if peaked and (moves := misleading(model, found, forecast(model, found, edf))):
+        each = (f"{key!r} from {a:#.3g} to roughly {b:#.2g}" for key, (a, b) in moves.items())
+        return (
+            "The Laplace approximation is biased here: the true likelihood would move the standard "
+            f"deviation of {', and that of '.join(each)}. {size}. {remedy}"
+        )
+    held = any(fixed.get(each.key) for each in model.parameters if each.kind == "variance")
+    if (held or not peaked) and edf >= max(CROWDED * events + GRACE, p + 1):
+        return f"{size}, so the Laplace approximation may be poor. {remedy}"
+    return ""
 
 
-def _inexact(model: MixedModel, integrator: Integrator, top: Maximum, edf: float) -> list[str]:
+def _inexact(
+    model: MixedModel, integrator: Integrator, top: Maximum, fixed: Mapping[str, float], edf: float
+) -> str:
     if not integrator.corrects:
-        return _laplace_doubt(model, edf)
+        return _laplace_doubt(model, top.estimate, fixed, edf)
     remedy = f"Compare fit.refine(method={integrator.name!r}) with method='annealed'."
-    return [f"The {integrator.title} may be inaccurate: {top.doubt}. {remedy}"] if top.doubt else []
+    return top.doubt and f"The {integrator.title} may be inaccurate: {top.doubt}. {remedy}"
 
 
 # %% ../../../nbs/api/cox/estimation/mixed.ipynb #d449b3f7
@@ -104,7 +117,8 @@ def fit_mixed(
     doubts = dict.fromkeys(inherited, ConvergenceWarning) | search_doubts(
         design, model, found, fixed
     )
-    doubts |= dict.fromkeys(_inexact(model, integrator, top, spread.edf), ApproximationWarning)
+    if inexact := _inexact(model, integrator, top, fixed, spread.edf):
+        doubts[inexact] = ApproximationWarning
     for message, category in doubts.items():
         warn(message, category)
     return FitState(
