@@ -45,7 +45,7 @@ def conjugate_gradients(
 ) -> Floats:
     """Solve until the squared error has fallen by the factor `reduction`."""
     x, residual = np.zeros_like(rhs), rhs.copy()
-    direction = precondition(residual)
+    direction = precondition(rhs)  # which may be `rhs` itself, so the residual is a copy
     error = _dots(residual, direction)
     target = reduction * error
     for _ in range(limit):

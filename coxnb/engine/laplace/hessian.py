@@ -7,19 +7,26 @@ __all__ = [
     "TIGHT",
     "LOOSE",
     "SPREAD_TOLERANCE",
+    "SOLVED",
+    "LAST_TERM",
+    "MOST_TERMS",
     "PROBES",
+    "SHORT_RUN",
+    "PROBES_SOLVED",
     "SEARCH_PROBES",
     "DENSE_LIMIT",
     "DENSE_WORK",
     "DENSE_SEARCH",
     "DENSE_FINISH",
+    "ALWAYS_DENSE",
+    "FEWEST_STEPS",
+    "STEP_LIMITS",
     "TIGHT_EFFECTS",
     "Hessian",
     "DenseHessian",
     "PrecisionHessian",
     "KrylovHessian",
     "SampledHessian",
-    "BorderedHessian",
     "HessianMethod",
     "hessian_method",
 ]
@@ -34,10 +41,11 @@ from scipy import sparse
 from scipy.linalg.lapack import dtrtri, dtrtrs
 
 from ...common.arrays import Floats, Ints
-from ..algebra.blocks import Matrix, dense, inverse_cholesky
+from ..algebra.blocks import Matrix, dense
 from ..algebra.krylov import LowRank, conjugate_gradients, lanczos, log_forms
-from ..algebra.sums import by_row, sum_by_code
-from .coupling import KEPT, CouplingPattern, RiskSetCoupling
+from ..algebra.sums import sum_by_code
+from .bordered import BorderedHessian
+from .coupling import KEPT, PASSES, CouplingPattern, RiskSetCoupling
 from .elimination import SMALL, Factor, factor_sparse_part
 from .precision import PrecisionFactor, loaded_middle
 
@@ -54,11 +62,11 @@ class Hessian(Protocol):
         ...
 
     def inverse_root(self, z: Floats) -> Floats:
-        """C z, where C C' is the inverse of H: turns standard normal draws into draws of u."""
+        """U z, where U U' is the inverse of H: turns standard normal draws into draws of u."""
         ...
 
     def inverse_root_transposed(self, v: Floats) -> Floats:
-        """C'v."""
+        """U'v."""
         ...
 
     def inverse_forms(self, v: Floats) -> Floats:
@@ -76,10 +84,8 @@ class DenseHessian(Hessian):
 
     def __init__(self, coupling: RiskSetCoupling, root: Matrix, gram: Matrix) -> None:
         root_t, q = root.T, root.shape[0]
-        h = (
-            root_t
-            @ (root_t @ (dense(gram) - (coupling.kept if q <= KEPT else coupling.matrix()))).T
-        )
+        information = dense(gram) - (coupling.kept if q <= KEPT else coupling.matrix())
+        h = root_t @ (root_t @ information).T
         h.flat[:: q + 1] += 1
         self.root, self.lower = root, np.linalg.cholesky(h)
         self.logdet, self.error = 2 * float(np.log(np.diag(self.lower)).sum()), 0.0
@@ -125,11 +131,15 @@ class PrecisionHessian(Hessian):
 
 # %% ../../../nbs/api/engine/laplace/hessian.ipynb #30281054
 TIGHT, LOOSE = 4e-7, 4e-4  # tolerances on log|H|, for small and for large models
-SPREAD_TOLERANCE = 2e-9  # an eigenvalue g that is left out costs g^2 / 2 there, and g in a variance
+SPREAD_TOLERANCE = (
+    2e-9  # an eigenvalue left out costs half its square there, but itself in a variance
+)
+SOLVED = 1e-20  # the fall in a solve's squared error: ten digits, which is all that the data allow
+LAST_TERM, MOST_TERMS = 1e-9, 5000  # of the series for the root: its precision, and a guard
 
 
-class KrylovHessian(Hessian):
-    """H as a sparse factor and the leading eigenpairs of G."""
+class _Run:
+    """The factor of A, and a run of Lanczos's method on G."""
 
     def __init__(
         self,
@@ -171,10 +181,15 @@ class KrylovHessian(Hessian):
         y = self._low_rank.power(-0.5, z)
         return self._low_rank.power(-0.5, y - self._g(y))
 
+
+# %% ../../../nbs/api/engine/laplace/hessian.ipynb #67385237
+class KrylovHessian(_Run, Hessian):
+    """H as a sparse factor and the leading eigenpairs of G."""
+
     def solve(self, v: Floats) -> Floats:
         rhs = self.factor.unit.transpose(v)
         y = conjugate_gradients(
-            lambda y: y - self._g(y), lambda y: self._low_rank.power(-1, y), rhs, 1e-20
+            lambda y: y - self._g(y), lambda y: self._low_rank.power(-1, y), rhs, SOLVED
         )
         return self.factor.unit.apply(y)
 
@@ -196,7 +211,7 @@ class KrylovHessian(Hessian):
 
     def _series(self, z: Floats) -> Floats:
         total, term, j = z.astype(float), z, 0
-        while np.abs(term).max(initial=0) > 1e-9 * np.abs(z).max(initial=0) and j < 5000:
+        while np.abs(term).max(initial=0) > LAST_TERM * np.abs(z).max(initial=0) and j < MOST_TERMS:
             j += 1
             term = (term - self._deflated(term)) * (1 - 0.5 / j)
             total += term
@@ -212,8 +227,10 @@ class KrylovHessian(Hessian):
         return variances + ((self.root @ u) ** 2).sum(axis=1), float((u**2).sum() + shares.sum())
 
 
-# %% ../../../nbs/api/engine/laplace/hessian.ipynb #67385237
-PROBES = 32
+# %% ../../../nbs/api/engine/laplace/hessian.ipynb #b9a65fb7
+PROBES = 32  # their error falls only as the root of their number, so more would buy little
+SHORT_RUN = 20  # steps: enough to take out the largest eigenvalues, which would add the most noise
+PROBES_SOLVED = 1e-7  # in the squared error: well within the probes' own
 SEARCH_PROBES = 4  # the same few at every theta err smoothly, and hardly move the maximum
 
 
@@ -223,7 +240,7 @@ class SampledHessian(KrylovHessian):
     def __init__(
         self, coupling: RiskSetCoupling, root: Matrix, gram: Matrix, count: int = PROBES
     ) -> None:
-        super().__init__(coupling, root, gram, 1.0, range(20, 20))
+        super().__init__(coupling, root, gram, 1.0, range(SHORT_RUN, SHORT_RUN))
         self.count = count
         z = self._probes
         samples = log_forms(self._deflated, z) + np.log1p(-self._low_rank.values).sum()
@@ -250,59 +267,25 @@ class SampledHessian(KrylovHessian):
     def spread(self) -> tuple[Floats, float]:
         variances, trace = super().spread()
         z, power = self._probes, self._low_rank.power
-        y = conjugate_gradients(self._deflated, lambda y: y, z, 1e-7)
+        y = conjugate_gradients(self._deflated, lambda y: y, z, PROBES_SOLVED)
         probe, excess = (self.factor.unit.apply(power(-0.5, each)) for each in (z, y - z))
         extra = ((self.root @ probe) * (self.root @ excess)).mean(axis=1)
         return variances + np.maximum(extra, 0), trace + float((probe * excess).sum() / self.count)
 
 
-# %% ../../../nbs/api/engine/laplace/hessian.ipynb #b9a65fb7
-class BorderedHessian(Hessian):
-    """The approximation to H that coxme makes for one random intercept."""
-
-    def __init__(self, coupling: RiskSetCoupling, root: Matrix, gram: Matrix) -> None:
-        z, self.root = coupling.pattern.layout.z, root
-        variance = root.diagonal()[0] ** 2
-        self.small = np.bincount(z.indices, minlength=z.shape[1]) <= 0.02 * z.shape[0]
-        self.small &= z.shape[1] >= 50
-        large = np.flatnonzero(~self.small)
-        picks = np.zeros((z.shape[1], len(large)))
-        picks[large, np.arange(len(large))] = 1
-        border = picks + variance * (gram @ picks - coupling.apply(picks))
-
-        diagonal = 1 + variance * (gram.diagonal() - coupling.diagonal())
-        self.scale = self.small / np.sqrt(diagonal)
-        cross = by_row(self.scale**2, border)
-        inverse = np.eye(0)
-        if len(large):
-            inverse = inverse_cholesky((border[large] - border.T @ cross)[None])[0]
-        self.border = (picks - cross) @ inverse.T  # the columns of C for the large levels
-        self.logdet = float(np.log(diagonal[self.small]).sum() - 2 * np.log(np.diag(inverse)).sum())
-        self.error = 0.0
-
-    def solve(self, v: Floats) -> Floats:
-        return by_row(self.scale**2, v) + self.border @ (self.border.T @ v)
-
-    def inverse_root(self, z: Floats) -> Floats:
-        return by_row(self.scale, z) + self.border @ z[~self.small]
-
-    def inverse_root_transposed(self, v: Floats) -> Floats:
-        z = by_row(self.scale, v)
-        z[~self.small] = self.border.T @ v
-        return z
-
-    def spread(self) -> tuple[Floats, float]:
-        diagonal = self.scale**2 + (self.border**2).sum(axis=1)
-        return self.root.diagonal() ** 2 * diagonal, float(diagonal.sum())
-
-
 # %% ../../../nbs/api/engine/laplace/hessian.ipynb #7637f154
 DENSE_LIMIT = 5000  # effects: 200 MB, and about a second for each factorisation
 DENSE_WORK = 2e6  # products: below this, writing H out costs less than Lanczos's bookkeeping
-DENSE_SEARCH, DENSE_FINISH = (
-    60,
+DENSE_SEARCH = 60  # products with C: what a rough run of Lanczos's method costs, with its upkeep
+DENSE_FINISH = 300  # and what the accurate runs at the end of a fit cost
+ALWAYS_DENSE = (
+    24  # effects: Lanczos's method would take about as many products as there are columns
+)
+FEWEST_STEPS = 3  # before this, the estimate of the error is not to be trusted
+STEP_LIMITS = (
+    40,
     300,
-)  # products with C that a search's value and a last one are worth
+)  # for the most steps, q / 4: beyond that, keeping the basis orthogonal dominates
 TIGHT_EFFECTS = 500  # up to this size, the tighter tolerance costs little
 
 
@@ -345,13 +328,13 @@ class HessianMethod:
 def hessian_method(pattern: CouplingPattern, name: str | None = None) -> HessianMethod:
     """The method that suits a model, or the one that is named."""
     q = pattern.layout.q
-    work = q * (len(pattern.point) + 4 * pattern.sets.points)
+    work = q * (len(pattern.point) + PASSES * pattern.sets.points)
     writable = name is None and q <= TIGHT_EFFECTS and not pattern.layout.implicit
     products = pattern.products_to_write if writable else np.inf
     name = "dense" if q <= KEPT and products < DENSE_SEARCH else name
-    steps = range(3, int(np.clip(q // 4, 40, 300)))
+    steps = range(FEWEST_STEPS, int(np.clip(q // 4, *STEP_LIMITS)))
     fallback = "dense" if q <= DENSE_LIMIT else "sampled"
-    small = q <= 24 or (q <= 2 * SMALL and work < DENSE_WORK)
+    small = q <= ALWAYS_DENSE or (q <= 2 * SMALL and work < DENSE_WORK)
     if name is None and (small or pattern.layout.mostly_dense):
         name = "dense"
     elif name is None:
