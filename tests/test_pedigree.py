@@ -225,3 +225,15 @@ def test_what_cannot_be_done_is_refused_with_a_route():
     )
     whole = coxnb.coxme(FORMULA, data, covariance=matrix, vfixed=0.5)
     assert apart.loglik.integrated == pytest.approx(whole.loglik.integrated, abs=1e-6)
+
+
+@pytest.mark.parametrize("strata", ["", " + strata(family)"])
+def test_many_separate_families(strata):
+    people = coxnb.simulate.families(30, sd=1.0, seed=4)
+    columns, formula = (people.id, people.father, people.mother), "Surv(time, status) ~ x + (1|id)"
+    fit, same = (
+        coxnb.coxme(formula + strata, people, covariance=given, vfixed=0.7)
+        for given in (Pedigree(*columns), 2 * kinship(*columns))
+    )
+    assert fit.loglik.integrated == pytest.approx(same.loglik.integrated, abs=4e-4)
+    pd.testing.assert_frame_equal(fit.ranef(), same.ranef(), atol=1e-3)

@@ -32,10 +32,11 @@ class EarlierExit:
         return np.bincount(column, terms, size).astype(float, copy=False)
 
     def forms(self, x: Matrix) -> Floats:
-        """x'N x for each column. A sparse `x` is stored by columns."""
+        """x'N x for each column."""
         if not sparse.issparse(x):
             totals = self.sets.runs.backward(x)
             return np.einsum("pj,pj->j", totals, self.likelihood.times_middle(totals))
+        x = x.tocsc()
         x.sort_indices()
         column = np.repeat(np.arange(x.shape[1]), np.diff(x.indptr))
         runs = Runs(column * len(self.sets.origins) + self.sets.stratum[x.indices])
