@@ -77,11 +77,11 @@ def covers(ends, truth):
     return bool(ends[0] <= truth <= ends[1])
 
 
-# The mean of the two error variances is SD² / 19, which is a reliability of 0.95.
-UNEQUAL = tuple(np.sqrt(np.array([0.4, 1.6]) * SD**2 / 19))
+# The first method has a reliability of 0.95, and the second has four times its error variance.
+UNEQUAL = tuple(np.sqrt(np.array([1, 4]) * SD**2 / 19))
 DUPLICATES = Design(sigma=UNEQUAL, replicates=2)
 LINKED = replace(DUPLICATES, replicates=3, occasion=1.0, interaction=0.5, lost=0.2)
-THREE = Design(sigma=(*UNEQUAL, 1.2), separate=True, lost=0.1)
+THREE = Design(sigma=(*UNEQUAL, 1.0), separate=True, lost=0.1)
 
 
 def size(samples):
