@@ -1,7 +1,7 @@
-# Times R's coxme, with its default settings, on a table written by measure.py.
-# Arguments: the folder with data.csv (and kinship.csv), the formula, and the seconds to fill.
-suppressMessages(library(coxme))
+# Times R's coxme or coxmeg, with default settings, on a table written by measure.py.
+# Arguments: the folder with data.csv (and kinship.csv), the formula, the seconds to fill, the package.
 args <- commandArgs(trailingOnly = TRUE)
+suppressMessages(library(args[4], character.only = TRUE))
 data <- read.csv(file.path(args[1], "data.csv"))
 call <- list(formula = as.formula(args[2]), data = quote(data))
 
@@ -14,13 +14,22 @@ if (file.exists(kinship)) {
   call$varlist <- quote(coxmeMlist(k, rescale = FALSE))
 }
 
+if (args[4] == "coxme") {
+  run <- function() do.call(coxme, call)
+  found <- function(fit) sprintf('"variance": %.8g, "ipl": %.6f', unlist(VarCorr(fit))[1], fit$loglik[2])
+} else {  # coxmeg takes no formula. Its workloads have one covariate, and rows in the matrix's order.
+  k <- as(k, "generalMatrix")
+  run <- function() coxmeg(cbind(data$time, data$status), k, "bd", X = cbind(data$x), verbose = FALSE)
+  found <- function(fit) sprintf('"variance": %.8g', fit$tau)
+}
+
+used <- function() sum(proc.time()[c("user.self", "sys.self")])
 seconds <- c()
 while (length(seconds) < 9 && sum(seconds) < as.numeric(args[3])) {
-  began <- Sys.time()
-  fit <- do.call(coxme, call)
-  seconds <- c(seconds, as.numeric(Sys.time() - began, units = "secs"))
+  began <- used()
+  fit <- run()
+  seconds <- c(seconds, used() - began)
 }
 status <- if (file.exists("/proc/self/status")) readLines("/proc/self/status") else "VmHWM: 0"
 peak <- as.numeric(gsub("\\D", "", grep("^VmHWM", status, value = TRUE))) / 1024
-cat(sprintf('{"seconds": %g, "peak_mib": %g, "variance": %.8g, "ipl": %.6f}\n',
-            median(seconds), peak, unlist(VarCorr(fit))[1], fit$loglik[2]))
+cat(sprintf('{"seconds": %g, "peak_mib": %g, %s}\n', median(seconds), peak, found(fit)))

@@ -1,4 +1,7 @@
-"""Time one tool on one workload, in a process of its own so that its peak memory is its own."""
+"""Time one tool on one workload, in a process of its own so that its peak memory is its own.
+
+Times are processor time, which other work on the machine disturbs less than it does the clock.
+"""
 
 import importlib.util
 import json
@@ -26,15 +29,16 @@ from workloads import Workload
 from coxnb.design.build import build_design
 
 FILL_SECONDS = 3.0  # a quick fit is repeated for this long, at most nine times; the median counts
+R_PACKAGES = ("coxme", "coxmeg")
 
 
 def _timed(fit: Callable[[], Any]) -> tuple[Any, dict[str, float]]:
     seconds: list[float] = []
     while len(seconds) < 9 and sum(seconds) < FILL_SECONDS:
         result = None  # free the last fit first
-        began = time.perf_counter()
+        began = time.process_time()
         result = fit()
-        seconds.append(time.perf_counter() - began)
+        seconds.append(time.process_time() - began)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**20 if sys.platform == "darwin" else 2**10
     )
@@ -71,7 +75,7 @@ def _surpyval(workload: Workload) -> dict[str, float]:
     }
 
 
-def _r_command(workload: Workload, folder: Path) -> list[str]:
+def _r_command(tool: str, workload: Workload, folder: Path) -> list[str]:
     workload.data.to_csv(folder / "data.csv", index=False)
     if workload.kinship is not None:
         upper = sparse.triu(workload.kinship.matrix).tocoo()
@@ -79,15 +83,15 @@ def _r_command(workload: Workload, folder: Path) -> list[str]:
         entries.to_csv(folder / "kinship.csv", index=False)
         np.savetxt(folder / "labels.txt", workload.kinship.labels, fmt="%d")
     script = Path(__file__).with_name("coxme.R")
-    return ["Rscript", str(script), str(folder), workload.formula, str(FILL_SECONDS)]
+    return ["Rscript", str(script), str(folder), workload.formula, str(FILL_SECONDS), tool]
 
 
 @cache
 def installed(tool: str) -> bool:
-    """Whether "coxnb", "coxme" or "surpyval" can be run here."""
-    if tool != "coxme":
+    """Whether "coxnb", "coxme", "coxmeg" or "surpyval" can be run here."""
+    if tool not in R_PACKAGES:
         return importlib.util.find_spec(tool) is not None
-    command = ["Rscript", "-e", "library(coxme)"]
+    command = ["Rscript", "-e", f"library({tool})"]
     return (
         bool(shutil.which("Rscript"))
         and not subprocess.run(command, capture_output=True).returncode
@@ -101,8 +105,8 @@ def measure(tool: str, workload: Workload, limit: float) -> dict[str, Any]:
     if tool == "surpyval" and workload.kinship is not None:
         return {"note": "no kinship models"}
     with TemporaryDirectory() as name:
-        if tool == "coxme":
-            command = _r_command(workload, Path(name))
+        if tool in R_PACKAGES:
+            command = _r_command(tool, workload, Path(name))
         else:
             Path(name, "workload").write_bytes(pickle.dumps(workload))
             command = [sys.executable, __file__, tool, str(Path(name, "workload"))]

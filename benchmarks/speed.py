@@ -1,77 +1,99 @@
-"""Time coxnb beside R's coxme and SurPyval, where they are installed, and print the tables.
+"""Time coxnb beside R's coxme, coxmeg and SurPyval, where they are installed, and print the tables.
 
-python benchmarks/speed.py [WORKLOAD ...] [--peers coxme surpyval] [--limit SECONDS]
+python benchmarks/speed.py [WORKLOAD ...] [--peers coxme coxmeg surpyval] [--csv FILE]
 """
 
 import argparse
 import sys
 from typing import Any
 
+import pandas as pd
 from measure import markdown, measure
 from workloads import WORKLOADS
 
 import coxnb
 
-# How many times faster than coxme each fit should be
+# The peer for each fit, and how many times faster than it the fit should be
 TARGETS = {
-    "cgd": 0.5,
-    "eortc": 8,
-    "eortc_nested": 10,
-    "colon": 1,
-    "minnbreast": 1.5,
-    "centres_20k": 6,
-    "centres_100k": 40,
-    "pairs_20k": 40,
-    "pairs_200k": 120,
-    "nested_20k": 20,
-    "crossed_20k": 20,
-    "slopes_10k": 20,
+    "cgd": ("coxme", 1.5),
+    "eortc": ("coxme", 25),
+    "eortc_nested": ("coxme", 40),
+    "colon": ("coxme", 5),
+    "minnbreast": ("coxme", 10),
+    "centres_20k": ("coxme", 18),
+    "centres_100k": ("coxme", 80),
+    "pairs_20k": ("coxme", 80),
+    "pairs_200k": ("coxme", 300),
+    "nested_20k": ("coxme", 150),
+    "crossed_20k": ("coxme", 150),
+    "slopes_10k": ("coxme", 200),
+    "sibships_20k": ("coxmeg", 5),
 }
-NAMES = {"coxnb": "coxnb", "coxme": "coxme", "surpyval": "SurPyval"}
+PEERS = ["coxme", "coxmeg", "surpyval"]
+FORMATS = {"seconds": ".3g", "mib": ".0f", "variance": ".4f", "ipl": ".3f", "ratio": ".1f"}
+TABLES = [
+    "peer coxnb_seconds peer_seconds ratio target values coxnb_mib peer_mib",
+    "coxnb_variance peer_variance coxnb_ipl peer_ipl",
+    "surpyval_seconds surpyval_mib surpyval_variance surpyval_ipl",
+]
 
 
-def _show(result: dict[str, Any], key: str, spec: str) -> str:
-    return format(result[key], spec) if key in result else result["note"] * (key == "seconds")
+def _columns(prefix: str, result: dict[str, Any]) -> dict[str, str]:
+    """One tool's figures as text, with the reason in the place of a time that is missing."""
+    result = result | {"mib": result.get("peak_mib")}
+    texts = {
+        f"{prefix}_{key}": "" if result.get(key) is None else format(result[key], FORMATS[key])
+        for key in ("seconds", "mib", "variance", "ipl")
+    }
+    return texts | ({f"{prefix}_seconds": result["note"]} if "note" in result else {})
+
+
+def _row(name: str, options: argparse.Namespace) -> dict[str, str]:
+    workload, (peer, target) = WORKLOADS[name](), TARGETS.get(name, ("", ""))
+
+    def timed(tool: str, limit: float) -> dict[str, Any]:
+        wanted = tool == "coxnb" or (tool in options.peers and name in TARGETS)
+        result = measure(tool, workload, limit) if wanted else {"note": "not run"}
+        print(name, tool, result, file=sys.stderr)
+        return result
+
+    ours, theirs = timed("coxnb", options.limit), timed(peer, options.limit)
+    both = "seconds" in ours and "seconds" in theirs
+    return {
+        "workload": name,
+        "peer": peer,
+        "ratio": format(theirs["seconds"] / ours["seconds"], FORMATS["ratio"]) if both else "",
+        "target": str(target),
+        "values": str(ours.get("values", "")),
+        **_columns("coxnb", ours),
+        **_columns("peer", theirs),
+        **_columns("surpyval", timed("surpyval", options.surpyval_limit)),
+    }
 
 
 def main() -> None:
     """Run the workloads named on the command line, or all of them."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=", ".join(WORKLOADS))
-    parser.add_argument(
-        "--peers", nargs="*", default=["coxme", "surpyval"], choices=list(NAMES)[1:]
-    )
-    parser.add_argument("--limit", type=float, default=300, help="seconds for coxnb and coxme")
+    parser.add_argument("--peers", nargs="*", default=PEERS, choices=PEERS)
+    parser.add_argument("--limit", type=float, default=300, help="seconds for coxnb and for R")
     parser.add_argument("--surpyval-limit", type=float, default=60)
+    parser.add_argument("--csv", help="write the first table there, as for docs/speed.csv")
     options = parser.parse_args()
 
-    speed, accuracy = [], []
+    rows = []
     for name in options.workloads or WORKLOADS:
         try:
-            workload = WORKLOADS[name]()
+            rows.append(_row(name, options))
         except coxnb.InputError as error:
             print(f"{name}: left out. {error}", file=sys.stderr)
-            continue
-        results = {}
-        for tool in ["coxnb", *options.peers]:
-            limit = options.surpyval_limit if tool == "surpyval" else options.limit
-            wanted = tool == "coxnb" or name in TARGETS
-            results[tool] = measure(tool, workload, limit) if wanted else {"note": "not run"}
-            print(name, tool, results[tool], file=sys.stderr)
-
-        ours, theirs = results["coxnb"].get("seconds"), results.get("coxme", {}).get("seconds")
-        speed.append({"Workload": name})
-        accuracy.append({"Workload": name})
-        for tool, result in results.items():
-            speed[-1][f"{NAMES[tool]}, s"] = _show(result, "seconds", ".3g")
-            accuracy[-1][f"{NAMES[tool]} variance"] = _show(result, "variance", ".4f")
-            accuracy[-1][f"{NAMES[tool]} IPL"] = _show(result, "ipl", ".3f")
-        speed[-1]["coxme / coxnb"] = f"{theirs / ours:.1f}" if ours and theirs else ""
-        speed[-1]["Target"] = str(TARGETS.get(name, ""))
-        for tool, result in results.items():
-            speed[-1][f"{NAMES[tool]}, MiB"] = _show(result, "peak_mib", ".0f")
-    if speed:
-        print(markdown(speed), markdown(accuracy), sep="\n\n")
+    tables = [
+        [{key: row[key] for key in ["workload", *keys.split()]} for row in rows] for keys in TABLES
+    ]
+    if rows:
+        print(*map(markdown, tables), sep="\n\n")
+    if options.csv:
+        pd.DataFrame(tables[0]).to_csv(options.csv, index=False)
 
 
 if __name__ == "__main__":
