@@ -107,7 +107,7 @@ class DensePrecision(Precision):
         self.logdet = 2 * float(np.log(self.root.diagonal()).sum())
 
     @cached_property
-    def lower(self) -> Floats:  # type: ignore[override]
+    def lower(self) -> Floats:
         """The lower triangle of Q."""
         with threads_for(len(self.root)):
             return dpotri(self.root, lower=True)[0]

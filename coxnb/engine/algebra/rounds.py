@@ -143,7 +143,7 @@ class Entries:
         """The column sums of a lower triangle times this matrix's block, entry by entry."""
         entries = sparse.coo_array(lower)
         values = entries.data * self(entries.row + span.start, entries.col + span.start)
-        return np.bincount(entries.col, values, lower.shape[0])
+        return np.bincount(entries.col, values, lower.shape[0]).astype(float, copy=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -49,7 +49,8 @@ def mendelian_sampling(
     order = np.argsort(generation, kind="stable")
     parents, generation = parents[order][:, order], generation[order]
     family = components(parents + parents.T)
-    noise, diagonal, ancestors = 1.0 + single[order], 1.0 + single[order], np.ones(len(order))
+    noise: Floats = np.where(single[order], 2.0, 1.0)
+    diagonal, ancestors = noise.copy(), np.ones(len(order))
     starts, most = np.flatnonzero(np.diff(generation)) + 1, np.bincount(family)[family]
     for first, stop in zip(starts, [*starts[1:], len(order)], strict=False):
         young, old = parents[first:stop], parents[:first, :first]
