@@ -172,6 +172,12 @@ def test_what_needs_one_value_of_each_covariate_is_refused(terms):
             ask()
 
 
+def test_a_tt_fit_is_not_saved(tmp_path):
+    with pytest.raises(InputError, match="split"):
+        both_ways("age + tt(age)", robust=True)[0].save(tmp_path / "fit.coxnb")
+    assert not list(tmp_path.iterdir())
+
+
 def test_prediction_works_on_rows_that_were_cut_as_advised():
     rows = split("Surv(time, status)", SOME, at=[90, 180, 360])
     fit = coxph(ROWS + "age + late_age", rows.assign(late_age=rows.age * np.log(rows.tstart + 30)))

@@ -130,11 +130,12 @@ def timed_values(
         with np.errstate(all="ignore"):
             result = np.asarray(function(as_argument(value)[rows], times.copy()), dtype=float)
     except (TypeError, ValueError) as error:
-        labels = isinstance(value, Factor)
-        example = f"tt=lambda x, t: (x == {listing(value.levels[-1:])}) * t" if labels else EXAMPLE
+        given, example = "values", EXAMPLE
+        if isinstance(value, Factor):
+            given, example = "labels", f"tt=lambda x, t: (x == {listing(value.levels[-1:])}) * t"
         raise InputError(
             f"The function for {call} failed ({error}). It is given two arrays, the "
-            f"{'labels' if labels else 'values'} and the times, and returns numbers: {example}."
+            f"{given} and the times, and returns numbers: {example}."
         ) from error
     if result.ndim not in (1, 2) or len(result) != len(rows) or not result.size:
         raise InputError(

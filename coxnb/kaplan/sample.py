@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..common.arrays import Bools, Floats, Ints
 from ..common.errors import InputError
-from ..design.build import check_weights, complete_rows, named_column
+from ..design.checks import check_weights, complete_rows, named_column
 from ..design.encoder import Reader, strata_variables
 from ..design.random import group_name
 from ..design.response import check_times, response_parts

@@ -135,9 +135,8 @@ def anova(*fits: CoxFit) -> Anova:
 
     Examples
     --------
-    >>> rats = coxnb.datasets.load("rats")
-    >>> plain = coxnb.coxph("Surv(time, status) ~ rx", rats)
-    >>> test = coxnb.anova(plain, coxnb.coxme("Surv(time, status) ~ rx + (1|litter)", rats))
+    >>> cgd, formula = coxnb.datasets.load("cgd"), "Surv(tstart, tstop, status) ~ treat"
+    >>> test = coxnb.anova(coxnb.coxph(formula, cgd), coxnb.coxme(formula + " + (1|id)", cgd))
     """
     if len(fits) < 2 or not all(isinstance(fit, CoxFit) for fit in fits):
         raise InputError("anova takes two or more fits of coxph or coxme: anova(small, large).")
