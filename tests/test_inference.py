@@ -16,6 +16,8 @@ from coxnb.common.errors import collect_warnings
 from coxnb.design.aliases import redundant
 from coxnb.design.timeline import timeline
 
+pytestmark = pytest.mark.filterwarnings("ignore:The Laplace approximation is biased")
+
 R = json.loads((Path(__file__).parent / "reference" / "inference.json").read_text())["fits"]
 S, COUNTING = "Surv(time, status) ~ ", "Surv(tstart, tstop, status) ~ treat"
 LUNG, CGD, RATS = (

@@ -243,7 +243,6 @@ FRAILTIES = [
     (call("tt(x) + frailty(g)", tt=line), "coxme with (1|g)", call("tt(x) + (1|g)", tt=line)),
 ]
 TWICE = {"g": {"a": K, "b": 2 * K}}
-APART = {"time": TIME + 1000 * DATA.g, "status": 1}
 RANDOM_EFFECTS = [
     (call("x + (1|g)", coxph), "coxme", call("x + (1|g)")),
     (call("x", coxme), "(1|centre)", call("x + (1|g)")),
