@@ -1,14 +1,16 @@
 """Measure the error of the Laplace approximation, and print the tables of docs/laplace-accuracy.md.
 
-python benchmarks/laplace.py errors | samplers | bias
+python benchmarks/laplace.py errors | cost | samplers | bias
 """
 
 import argparse
 import json
 import time
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,8 @@ from scipy.special import chdtri
 from workloads import WORKLOADS
 
 import coxnb
+from coxnb.cox.fit import state_of
+from coxnb.engine.integrals.forecast import forecast, misleading
 from coxnb.studies import replicate
 
 REFERENCE = Path(__file__).parents[1] / "tests/reference"
@@ -39,6 +43,38 @@ def errors(args: argparse.Namespace) -> list[dict[str, str]]:
                 "Verdict": check.verdict,
                 "Variances move from": "; ".join(moves),
                 "CPU seconds": f"{time.process_time() - start:.1f}",
+            }
+        )
+    return rows
+
+
+def _seconds(call: Callable[[], Any]) -> tuple[Any, float]:
+    """The result, and the least CPU time of as many runs as fill a second."""
+    times: list[float] = []
+    while sum(times) < 1:
+        start = time.process_time()
+        result = call()
+        times.append(time.process_time() - start)
+    return result, min(times)
+
+
+def cost(args: argparse.Namespace) -> list[dict[str, str]]:
+    """The time of a fit by the true likelihood, and of the warning, against the Laplace fit's."""
+    rows = []
+    for name in args.workloads:
+        plain, laplace = _seconds(WORKLOADS[name]().fit)
+        true, more = _seconds(partial(plain.refit, integration="ep"))
+        mixed, start = state_of(plain).mixed, time.process_time()
+        misleading(mixed.model, mixed.estimate, forecast(mixed.model, mixed.estimate, plain.edf))
+        warning = time.process_time() - start
+        rows.append(
+            {
+                "Model": name,
+                "Laplace, CPU seconds": f"{laplace:.2f}",
+                "With the refit": f"{laplace + more:.2f}" + " (failed)" * (not true.converged),
+                "Ratio": f"{1 + more / laplace:.1f}",
+                "Warns": "yes" if plain.to_dict()["warnings"] else "no",
+                "The warning's share": f"{warning / laplace:.1%}",
             }
         )
     return rows
@@ -139,9 +175,9 @@ def bias(args: argparse.Namespace) -> list[dict[str, str]]:
 
 def main() -> None:
     """Run one study."""
-    studies = {"errors": errors, "samplers": samplers, "bias": bias}
+    studies = {"errors": errors, "cost": cost, "samplers": samplers, "bias": bias}
     usual = ["eortc", "eortc_nested", "cgd", "colon", "minnbreast", "pairs_200k"]
-    usual += ["nested_20k", "crossed_20k", "slopes_10k"]
+    usual += ["sibships_20k", "nested_20k", "crossed_20k", "slopes_10k"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=usual)

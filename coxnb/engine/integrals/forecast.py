@@ -14,7 +14,7 @@ from ..laplace.maximum import Estimate
 from ..laplace.objective import MixedModel
 
 # %% ../../../nbs/api/engine/integrals/forecast.ipynb #61bcfe5f
-GAIN, DAMPING = 1.4, 7.0
+GAIN, DAMPING = 1.4, 7.0  # fitted, as the text says
 
 
 def _slopes(model: MixedModel, found: Estimate, edf: float) -> Floats:

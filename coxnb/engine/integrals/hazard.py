@@ -12,6 +12,7 @@ __all__ = [
     "FEW",
     "MOST_DENSE",
     "MOST_NUMBERS",
+    "FEWEST_STEPS",
     "MOST_STEPS",
     "HazardCurvature",
     "DenseDeterminant",
@@ -145,7 +146,7 @@ def _dense(g: HazardCurvature) -> DenseDeterminant:
 
 
 # %% ../../../nbs/api/engine/integrals/hazard.ipynb #97975395
-PROBES, SHORT_RUN = 32, 24
+PROBES, SHORT_RUN = 32, 24  # together about the cost of a long run
 PROBE_ERROR = 0.01  # about what those two bring the error of log|I - G*| to
 
 
@@ -201,7 +202,7 @@ QUICK_DENSE = (
 )
 FEW = 24  # rows of G*: no more than Lanczos's method would take steps
 MOST_DENSE, MOST_NUMBERS = 2500, 2e7  # rows of G*, and numbers in T: about a second's work
-MOST_STEPS = 300
+FEWEST_STEPS, MOST_STEPS = 60, 300  # of Lanczos's method, before it is given up as the slower way
 
 
 def log_determinant(g: HazardCurvature, tolerance: float) -> Determinant:
@@ -211,7 +212,7 @@ def log_determinant(g: HazardCurvature, tolerance: float) -> Determinant:
     height = sites.count + sites.model.layout.q
     if size <= FEW or size * (height + len(sites.pattern.point) / 4) <= QUICK_DENSE:
         return _dense(g)
-    trace, steps = g.trace(), range(3, int(np.clip(size // 4, 60, MOST_STEPS)))
+    trace, steps = g.trace(), range(3, int(np.clip(size // 4, FEWEST_STEPS, MOST_STEPS)))
     opens = np.diff(sets.stratum[sets.death_point], prepend=-1) > 0
     most_strata = np.bincount(sites.components[0][opens]).max()  # each has a large eigenvalue
     writable = size <= MOST_DENSE and size * height <= MOST_NUMBERS

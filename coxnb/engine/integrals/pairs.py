@@ -12,7 +12,7 @@ from ...common.arrays import Floats
 from .propagation import Sweep
 
 # %% ../../../nbs/api/engine/integrals/pairs.ipynb #9d48dfae
-NUMBERS = 2**17  # sites x colours at a time
+NUMBERS = 2**17  # sites x colours at a time, which stay in the cache
 
 
 def _cubes(sweep: Sweep, colours: int) -> tuple[float, float]:
@@ -39,7 +39,7 @@ def _covariances(sweep: Sweep, columns: Floats) -> Floats:
 
 
 # %% ../../../nbs/api/engine/integrals/pairs.ipynb #8f0500df
-FEWEST_COLOURS = 8
+FEWEST_COLOURS = 8  # the error of the term is then a few percent at most
 SEARCH_WORK, MOST_WORK = 1e5, 3e7  # sites x colours: a few milliseconds, and about a second
 ENOUGH = 0.001  # far below the accuracy of the method itself
 

@@ -6,12 +6,15 @@
 __all__ = [
     "IDLE",
     "LEAST_VARIANCE",
+    "FEW_EXPECTED",
     "LONGEST_STEP",
+    "NEWTON_ERROR",
     "MOST_SWEEPS",
+    "SETTLED",
+    "LOOSE",
     "ROUNDING",
     "LEAST_SHARE",
     "NEARLY_ALL",
-    "DEBUG",
     "Hazard",
     "Gaussian",
     "Moments",
@@ -38,6 +41,7 @@ from ..partial.likelihood import Likelihood
 # %% ../../../nbs/api/engine/integrals/propagation.ipynb #9f2a1bac
 IDLE = 1e-200  # the expected events of a site that is never at risk, so that it has a logarithm
 LEAST_VARIANCE = 1e-18  # stands in for 0, and changes no digit of the result
+FEW_EXPECTED = 1e-3  # events: below this, (1 - rho) / e has lost digits, and is found directly
 
 
 class Hazard:
@@ -94,7 +98,7 @@ class Moments:
         """G*, with its diagonal scaled so that I - G* is positive definite at any hazard."""
         gap = np.clip(self.log_frailty - hazard.offsets, LEAST_EXPOSURE, -LEAST_EXPOSURE)
         e = hazard.expected
-        leftover = np.where(e > 1e-3, (1 - self.slope) / e, self.leftover * np.exp(gap))
+        leftover = np.where(e > FEW_EXPECTED, (1 - self.slope) / e, self.leftover * np.exp(gap))
         leftover = np.clip(leftover, 0, np.maximum(1 - self.slope, 1e-9) / e) * hazard.at_risk
         return HazardCurvature(sites, hazard.coupling, root, self.slope, self.slope * e, leftover)
 
@@ -136,6 +140,7 @@ class Sweep:
 
 # %% ../../../nbs/api/engine/integrals/propagation.ipynb #de8dec9c
 LONGEST_STEP = 3.0  # in an offset, beyond its mismatch: exp is not linear for further than this
+NEWTON_ERROR = 1e-8  # of the solve, squared: less than a sweep leaves in any case
 
 
 def _matched(
@@ -148,7 +153,7 @@ def _matched(
     shift = sites.z @ sites.effects(factor, pull) - moments.mean
     gap = moments.log_frailty + slope * shift - (1 - slope) * moved - hazard.offsets
     gap *= hazard.at_risk
-    feedback = curvature.feedback(gap, 1e-8)
+    feedback = curvature.feedback(gap, NEWTON_ERROR)
     step = (gap + curvature.covariance(feedback)) * hazard.at_risk
     share = min(1, (LONGEST_STEP + np.abs(gap).max()) / max(np.abs(step).max(), IDLE))
     pull += share * slope * feedback
@@ -170,10 +175,10 @@ def _part_way(old: Sweep, offsets: Floats, new: Gaussian, share: float) -> tuple
 
 
 # %% ../../../nbs/api/engine/integrals/propagation.ipynb #20d1533b
-MOST_SWEEPS = 100
+MOST_SWEEPS = 100  # ten times the usual number
+SETTLED, LOOSE = 3e-9, 1e-5  # distances that leave four digits of the sites right, and two
 ROUNDING = 1e-7  # a distance below this that has stopped falling is rounding error
 LEAST_SHARE, NEARLY_ALL = 0.2, 0.8  # of a step: a part step costs one more factorisation
-DEBUG = []
 
 
 def _sweep(
@@ -181,7 +186,6 @@ def _sweep(
 ) -> Sweep | None:
     if not (gaussian.cavity.max() <= 1.001 * MOST_VARIANCE and np.isfinite(offsets).all()):
         return None
-    DEBUG.append(0)
     return Sweep(sites, root, Hazard(sites, fixed, offsets), gaussian)
 
 

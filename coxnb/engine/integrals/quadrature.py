@@ -4,6 +4,9 @@
 
 # %% auto #0
 __all__ = [
+    "LEADING",
+    "LARGE",
+    "NEXT_TERMS",
     "NEGLIGIBLE",
     "SMALL_SHARE",
     "hazard_error",
@@ -23,13 +26,15 @@ from ...common.arrays import Floats
 from ..algebra.krylov import LowRank
 from .hazard import Determinant, HazardCurvature, log_determinant
 from .pairs import pair_term
-from .propagation import MOST_SWEEPS, Sweep, converge, first_sweep
+from .propagation import MOST_SWEEPS, SETTLED, Sweep, converge, first_sweep
 from .sites import Sites
 from .weights import Correction
 from ..laplace.objective import MixedModel, Point
 
-
 # %% ../../../nbs/api/engine/integrals/quadrature.ipynb #530ec107
+LEADING, LARGE = 10, 0.1  # steps of Lanczos's method find the eigenvalues above this, which matter
+
+
 def _variation(g: HazardCurvature) -> Floats:
     """The squared coefficient of variation of each denominator, were the sites independent."""
     pattern, sets, bt = g.coupling.pattern, g.sites.sets, g.coupling.bt
@@ -44,25 +49,28 @@ def _variation(g: HazardCurvature) -> Floats:
 def hazard_error(g: HazardCurvature) -> float:
     """A rough bound on the error of Laplace's method for the hazard."""
     labels, mass = g.sites.components[0], g.sites.sets.mass
-    low = LowRank(g.krylov(None, 1.0, range(10, 10)), labels)
+    low = LowRank(g.krylov(None, 1.0, range(LEADING, LEADING)), labels)
     values = low.values[labels]
     variation = np.maximum(_variation(g), (values * low.vectors**2).sum(axis=1) / mass)
-    scaled = (low.vectors / np.sqrt(1 - values))[:, low.values.max(axis=0) > 0.1]
+    scaled = (low.vectors / np.sqrt(1 - values))[:, low.values.max(axis=0) > LARGE]
     fourth = 0.0
     for shift in g.covariance(g.to_sites(scaled)).T:
         powers = np.cumprod(np.tile(shift, (4, 1)), axis=0).T
         m1, m2, m3, m4 = g.to_deaths(powers).T / np.sqrt(mass)
         fourth += mass @ (m4 - 4 * m3 * m1 + 6 * m2 * m1**2 - 3 * m1**4)
-    return float(mass @ variation**2) + abs(float(fourth)) / 4
+    return float(mass @ variation**2 + abs(fourth)) / 4
 
 
 # %% ../../../nbs/api/engine/integrals/quadrature.ipynb #f96e2a25
-NEGLIGIBLE, SMALL_SHARE = 0.1, 0.02  # of log-likelihood, and of the correction
+NEXT_TERMS = 0.2  # of the pair term times the squared skewness: twice what annealing showed
+NEGLIGIBLE = 0.05  # in log-likelihood: the real error is then within about 0.03
+SMALL_SHARE = 0.02  # of the correction, which leaves the estimates as good as unbiased
 
 
 def sites_error(sweep: Sweep, pairs: float) -> float:
     """A rough bound on the terms that come after the pair term."""
-    return 0.0
+    squares = sweep.groups.third**2 / sweep.groups.variance**3
+    return NEXT_TERMS * abs(pairs) * float(squares @ squares / (squares.sum() + 1e-300))
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,11 +88,11 @@ class Integral:
         """A rough bound on the error of the value."""
         return sum(self.errors.values())
 
-    def doubt(self, correction: float) -> str:
+    def doubt(self, correction: float, negligible: float = NEGLIGIBLE) -> str:
         """Why it cannot be trusted, if its error may matter beside the `correction` it makes."""
         if not self.converged or not np.isfinite(self.value):
-            return "the baseline hazard could not be found, as the hazards span too wide a range"
-        if not self.error <= max(NEGLIGIBLE, SMALL_SHARE * abs(correction)):
+            return "it found no fixed point, as the hazards span too wide a range"
+        if not self.error <= max(negligible, SMALL_SHARE * abs(correction)):
             cause = max(self.errors, key=self.errors.__getitem__)
             return f"its own error may be {self.error:.2g}, as {cause}"
         return ""
@@ -113,7 +121,7 @@ def propagated(model: MixedModel, point: Point) -> Correction:
     """The correction to the Laplace approximation at a point."""
     sites, fixed = Sites(model), fixed_part(model, point.mode.beta)
     mode = sites.z @ point.effects
-    if not (found := converge(first_sweep(sites, fixed, point.mode.problem.root, mode), 1e-9)):
+    if not (found := converge(first_sweep(sites, fixed, point.mode.problem.root, mode), SETTLED)):
         doubt = "a variance is too large to integrate over"
         return Correction(np.nan, 0.0, doubt, {"error": np.inf}, {"mode": mode})
     sweep, integral = found[0], finish(*found)

@@ -6,9 +6,9 @@
 __all__ = [
     "AT_TOP",
     "NEAR_TOP",
-    "SETTLED",
-    "LOOSE",
     "MOST_STEPS",
+    "FINER",
+    "SHORT",
     "NEARLY",
     "CLOSE",
     "WITHIN",
@@ -25,12 +25,14 @@ import numpy as np
 
 from ...common.arrays import Floats
 from ..algebra.optimiser import bounded_step
+from .propagation import LOOSE, SETTLED
 from .surface import Survey, Trial
 
 # %% ../../../nbs/api/engine/integrals/search.ipynb #7e6c3f05
 AT_TOP, NEAR_TOP = 1e-7, 1e-3  # gains in log-likelihood too small to go on for: at last, and before
-SETTLED, LOOSE = 3e-9, 1e-5  # the `distance` of sweeps that a result can rest on, and a first look
-MOST_STEPS = 30
+MOST_STEPS = 30  # three or four are usual
+FINER = 1e-5  # a sweep's distance over the gain of the step: its error must not hide the next gain
+SHORT = 1e-3  # a step, in the coordinates, that changes no variance in its third digit
 
 
 def _newton(
@@ -57,9 +59,9 @@ def _ascend(survey: Survey, reach: float, enough: float) -> tuple[Trial, Floats,
     for _ in range(MOST_STEPS):
         x, promised = _newton(survey, here, hessian, reach, radius)
         step = x - here.x
-        if abs(promised) < enough and (np.abs(step).max() < 1e-3 or abs(promised) < enough / 100):
+        if abs(promised) < enough and (np.abs(step).max() < SHORT or abs(promised) < enough / 100):
             return here, hessian, True
-        tolerance = float(np.clip(1e-5 * promised, SETTLED, 1e-3))
+        tolerance = float(np.clip(FINER * promised, SETTLED, NEAR_TOP))
         trial = survey.surface.at(x, survey.guess(x, here), tolerance) if promised > 0 else None
         noise = AT_TOP + 10 * (here.sweep.distance + tolerance)
         if not trial or height(trial) < height(here) - noise:
@@ -74,10 +76,10 @@ def _ascend(survey: Survey, reach: float, enough: float) -> tuple[Trial, Floats,
 
 
 # %% ../../../nbs/api/engine/integrals/search.ipynb #d8ad0aad
-NEARLY, CLOSE = 0.03, 0.005  # in a coordinate
+NEARLY, CLOSE = 0.03, 0.005  # in a coordinate: for the estimates alone, and for their errors
 WITHIN = 0.05  # in log-likelihood: a third of a standard error
-FAR = 0.5  # a squared number of standard errors
-MOST_ROUNDS = 8
+FAR = 0.5  # squared standard errors from the top, beyond which a second survey is sure to follow
+MOST_ROUNDS = 8  # two are usual, and each may move a coordinate by 1
 
 
 @dataclass(frozen=True, eq=False)

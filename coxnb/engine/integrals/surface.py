@@ -5,6 +5,8 @@
 # %% auto #0
 __all__ = [
     "NUDGE",
+    "SLACK",
+    "SLACK_EACH",
     "SWEEPS_EACH",
     "STRIDE",
     "LONGEST_STRIDE",
@@ -29,13 +31,21 @@ from ...common.arrays import Floats
 from ..covariance.coordinates import Coordinates
 from .hazard import log_determinant
 from .pairs import pair_term
-from .propagation import MOST_SWEEPS, Moments, Sweep, converge, first_sweep
+from coxnb.engine.integrals.propagation import (
+    LONGEST_STEP,
+    MOST_SWEEPS,
+    Moments,
+    Sweep,
+    converge,
+    first_sweep,
+)
 from .quadrature import fixed_part
 from .sites import Sites
 from ..laplace.elimination import factor_sparse_part
 
 # %% ../../../nbs/api/engine/integrals/surface.ipynb #2f3bfddb
 NUDGE = 1e-6  # in a coordinate of theta: rounding and curvature then spoil about the sixth digit
+SLACK, SLACK_EACH = 1e-4, 1e-6  # in the determinant, and for each effect: smooth, so harmless
 
 
 @dataclass(eq=False)
@@ -77,7 +87,7 @@ class Trial:
     @cached_property
     def remainder(self) -> float:
         """The determinant's term and the pair term, to the accuracy that a search needs."""
-        tolerance = max(1e-4, 1e-6 * self.sweep.sites.model.layout.q)
+        tolerance = max(SLACK, SLACK_EACH * self.sweep.sites.model.layout.q)
         logdet = log_determinant(self.sweep.curvature, tolerance).logdet
         remainder = pair_term(self.sweep, final=False)[0] - logdet / 2
         theta = self.surface.parameters(self.x)[1]
@@ -157,7 +167,7 @@ class Surface:
 # %% ../../../nbs/api/engine/integrals/surface.ipynb #33faf1d0
 STRIDE, LONGEST_STRIDE = 0.25, 0.04  # in standard errors, and in a coordinate
 PRECISION, ROUGHLY = 3e-3, 0.1  # of the curvatures, near the top and far from it
-MANY_EVENTS = 2000
+MANY_EVENTS = 2000  # the remainder then holds about a thousandth of a coefficient's information
 BENT = 0.01  # the remainder's share of the curvature, above which its mixed derivatives matter
 
 
@@ -191,7 +201,7 @@ class Survey:
         for i, rate in self.rates.items():
             if x[i] != near.x[i]:
                 state += (x[i] - near.x[i]) * rate
-        plausible = np.abs(state[2] - near.state[2]).max() < 3 and state[4].min() > 0
+        plausible = np.abs(state[2] - near.state[2]).max() < LONGEST_STEP and state[4].min() > 0
         state[4] = np.minimum(state[4], 1)
         return state if plausible else near.state
 
