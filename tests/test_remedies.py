@@ -243,6 +243,7 @@ FRAILTIES = [
     (call("tt(x) + frailty(g)", tt=line), "coxme with (1|g)", call("tt(x) + (1|g)", tt=line)),
 ]
 TWICE = {"g": {"a": K, "b": 2 * K}}
+APART = {"time": ROW, "status": 1}  # each pair dies before the next
 RANDOM_EFFECTS = [
     (call("x + (1|g)", coxph), "coxme", call("x + (1|g)")),
     (call("x", coxme), "(1|centre)", call("x + (1|g)")),
@@ -280,6 +281,14 @@ RANDOM_EFFECTS = [
         call("(1|g)", covariance=Relatedness(K.to_numpy(), range(6))),
     ),
     (call("(1|g)", covariance=K.mask(K == 0)), "Write 0", call("(1|g)", covariance=K)),
+    (call("(x|g)", integration="quadrature"), "integration='ep'", call("(x|g)", integration="ep")),
+    (
+        call("(1|g)", integration="ep", hessian="coxme"),
+        "Choose one",
+        call("(1|g)", integration="ep"),
+    ),
+    (call("(1|pair)", **APART), "strata() for that factor", call("strata(pair)", **APART)),
+    (call("(1|pair)", **APART), "with vfixed", call("(1|pair)", vfixed=1, **APART)),
     (call("x", ties="Efron"), "Did you mean 'efron'", call("x", ties="efron")),
 ]
 CASES = [*SYNTAX, *FUNCTIONS, *COLUMNS, *FIXED_EFFECTS, *ERRORS, *FRAILTIES, *RANDOM_EFFECTS]
