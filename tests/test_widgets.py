@@ -1,11 +1,11 @@
 import gc
 import re
-import sys
 import weakref
 from base64 import b64decode
 from functools import partial
 from itertools import count
 from threading import Thread
+from xml.etree import ElementTree
 
 import ipywidgets as ipw
 import matplotlib.pyplot as plt
@@ -16,7 +16,10 @@ from tqdm import tqdm
 import coxnb
 from coxnb import widgets
 from coxnb.common import progress
+from coxnb.common.errors import collect_warnings
+from coxnb.widgets import controls
 from coxnb.widgets import explorer as frame
+from coxnb.widgets.view import View
 
 CGD = "Surv(tstart, tstop, status) ~ treat + age + (1|id)"
 SLOPES = "Surv(time, status) ~ trt + (1 + trt|centre)"
@@ -33,7 +36,19 @@ def trial():
 
 
 def pictures(explorer):
-    return [bytes(panel.image.value) for panel in explorer._panels]
+    return explorer._pictures.value.split('class="coxnb-panel"')[1:]
+
+
+def chart(explorer, k):
+    return explorer._shown.charts[k]
+
+
+def mark(chart, label):
+    return next(mark for mark in chart.marks if mark.label == label)
+
+
+def limits(explorer):
+    return [(chart.x.limits, chart.y.limits) for chart in explorer._shown.charts]
 
 
 def press(explorer, label):
@@ -61,10 +76,9 @@ def test_a_move_is_a_fit_at_that_variance_and_the_button_returns(cgd):
     assert plt.get_fignums() == open_figures
 
     # The curve that is drawn crosses the cut-off at the library's profile limits.
-    sd, height = explorer._panels[0].ax.lines[0].get_data()
-    inside = sd[height > -1.9207]
-    limits = cgd.profile("id", correct=False).confint()
-    assert np.allclose([inside.min(), inside.max()], limits, atol=0.015)
+    curve = mark(chart(explorer, 0), "IPL")
+    interval = cgd.profile("id", correct=False).confint()
+    assert np.allclose(np.interp(interval, curve.x, curve.y), -1.9207, atol=0.03)
 
 
 def test_free_parameters_follow_and_fixed_ones_stay(trial):
@@ -189,7 +203,8 @@ def test_simulated_methods_agree_with_the_public_functions():
         for rng in np.random.default_rng(3).spawn(50)
     ]
     slopes = [np.polyfit(t.mean(axis=1), t.A - t.B, 1)[0] for t in tables]
-    power = np.mean([coxnb.mandel_test(t).pvalue < 0.05 for t in tables])
+    with collect_warnings():  # About one sound sample in a hundred is warned of.
+        power = np.mean([coxnb.mandel_test(t).pvalue < 0.05 for t in tables])
     assert np.allclose(explorer.data, tables[0])
     assert explorer.numbers["Least squares, on average"] == f"{np.mean(slopes):.3f}"
     assert explorer.numbers["Power of Mandel's test"] == f"{power:.1%}"
@@ -207,28 +222,34 @@ def test_a_move_prints_no_progress_bar_and_mutes_no_other_thread(monkeypatch, ca
     monkeypatch.setattr(progress, "_watched", lambda: True)
 
     class Slow(Counter):
-        def _draw(self):
+        def _view(self, at):
             with progress.progress_bar(1, "Refitting"):
-                cell = Thread(target=lambda: sys.stderr.write("from a cell"))
+                cell = Thread(target=work)
                 cell.start()
                 cell.join()
+            return View()
 
-    explorer, stream = Slow(), sys.stderr
+    def work():
+        with progress.progress_bar(1, "In a cell"):
+            pass
+
+    explorer = Slow()
     assert "Refitting" in capsys.readouterr().err
     explorer.move(x=1)
-    assert capsys.readouterr().err == "from a cell" and sys.stderr is stream
+    printed = capsys.readouterr().err
+    assert "In a cell" in printed and "Refitting" not in printed
 
 
 class Counter(frame.Explorer):
     def __init__(self):
         self.draws, self.statuses = 0, []
-        controls = {"x": frame.slider("x", 0, 0, 9, 0.1), "n": frame.scale("n", 1, [1, 10])}
-        super().__init__("Counter", controls)
+        x, n = controls.slider("x", 0, 0, 9, 0.1), controls.scale("n", 1, [1, 10])
+        super().__init__("Counter", {"x": x, "n": n})
 
-    def _draw(self):
+    def _view(self, at):
         self.draws += 1
         self.statuses.append(self._status.value)
-        self.numbers = {"Inverse": f"{1 / (5 - self.controls['x'].value):.2f}"}
+        return View({"Inverse": f"{1 / (5 - at['x']):.2f}"})
 
 
 def test_slow_redraws_wait_for_the_release_and_say_that_they_are_working(monkeypatch):
@@ -276,10 +297,11 @@ def test_a_page_without_a_kernel_gets_the_pictures_and_closing_frees_them():
     explorer = widgets.agreement_explorer(coxnb.datasets.load("ironslag"))
     bundle = explorer._repr_mimebundle_()
     assert "application/vnd.jupyter.widget-view+json" in bundle
-    still = [b64decode(text) for text in re.findall(r'base64,([^"]+)', bundle["text/html"])]
-    assert still == pictures(explorer) and all(png.startswith(b"\x89PNG") for png in still)
+    images = re.findall(r'<img alt="([^"]+)"[^>]*base64,([^"]+)', bundle["text/html"])
+    assert len(images) == 3 and "chemical minus magnetic" in images[0][0]
+    assert all(ElementTree.fromstring(b64decode(text)).tag.endswith("svg") for _, text in images)
 
-    figure = weakref.ref(explorer._panels[0].figure)
+    figure = weakref.ref(explorer.fit)
     explorer.close()
     del explorer
     gc.collect()
@@ -287,7 +309,7 @@ def test_a_page_without_a_kernel_gets_the_pictures_and_closing_frees_them():
 
 
 def test_a_slider_label_is_not_typeset_as_mathematics():
-    control = frame.slider(r"SD of $a$ \(<b>", 0, 0, 1, 0.1)
+    control = controls.slider(r"SD of $a$ \(<b>", 0, 0, 1, 0.1)
     assert control.description_allow_html and control.tooltip == r"SD of $a$ \(<b>"
     dollar, backslash = "<span>&#36;</span>", "<span>&#92;</span>"
     assert control.description == f"SD of {dollar}a{dollar} {backslash}(&lt;b&gt;"

@@ -6,20 +6,37 @@
 __all__ = ["laplace_explorer"]
 
 # %% ../../nbs/api/widgets/laplace.ipynb #c5c934dd
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 from ..common.errors import InputError, collect_warnings
-from ..common.figures import BLUE, GREEN, GREY, ORANGE
+from ..common.figures import BLUE, GREEN, ORANGE
+from ..cox.accuracy.refinement import Refinement
 from ..cox.accuracy.verdict import LaplaceCheck, judge
 from ..cox.fit import state_of
 from ..cox.mixed import CoxmeFit
-from ..engine.integrals.methods import FOR_FITTING, FOR_REFINING, GENERAL
-from .explorer import Explorer, Simulated, menu, scale
-from .panel import draw_curve, note, short
-from .variance import check_mixed, peak_grid, sd_slider, snapped
+from ..engine.integrals.methods import FOR_REFINING, GENERAL
+from coxnb.widgets.chart import (
+    EDGES,
+    FAINT,
+    Axis,
+    Chart,
+    Limits,
+    line,
+    points,
+    segments,
+    smooth,
+    span,
+)
+from .controls import menu, offered, scale
+from .explorer import Explorer, Simulated
+from .grids import Grid, through
+from .variance import LARGE_FIT, check_mixed, peak_grid, sd_slider, snapped
+from .view import Setting, View
 
 
 # %% ../../nbs/api/widgets/laplace.ipynb #df1d5d6b
@@ -34,54 +51,102 @@ def _curves(fit: CoxmeFit, key: str) -> pd.DataFrame:
 
 
 # %% ../../nbs/api/widgets/laplace.ipynb #b08f8149
-def _draw_slice(ax: Any, fit: CoxmeFit, key: str, level: Any) -> None:
-    ax.set(xlabel=f"Effect of {short(key, 14)} {short(level, 14)}", ylim=(-16, 1))
-    ax.set(ylabel="Penalized log-likelihood")
-    try:
-        table = fit.slices(key, levels=[level]).table
-    except InputError:
-        note(ax, "With a variance of 0, or a\nperfect correlation, this\neffect cannot move alone.")
-        return
-    ax.plot(table.b, table.penalized, c=GREEN, lw=2, label="True")
-    ax.plot(table.b, table.quadratic, "--", c=BLUE, lw=2, label="Quadratic")
+_SLICE_DEPTH = 10
 
 
-def _draw_draws(ax: Any, found: Any) -> None:
-    if not found.n:
-        note(
-            ax, "This method integrates each\ngroup in turn. It draws nothing,\nso it has no noise."
-        )
-        return
-    found.plot(ax=ax)
-    if found.method == "control":
-        ax.set(xlabel="True (signed root of e1)", ylabel="Quadratic (signed root of e2)")
-        drawn = np.array(ax.lines[0].get_data())
-        ends = np.quantile(drawn, 0.02), drawn.max() + 0.1  # The t's wildest draws are left out.
-        ax.set(xlim=ends, ylim=ends)
-        for line, label in zip(ax.lines, ["Draws", "90% of the weight", "Equal"], strict=True):
-            line.set_label(label)
-
-
-def _draw_curves(ax: Any, curves: pd.DataFrame, sd: float, found: Any) -> None:
-    top = curves.laplace.max()
-    laplace, corrected, here = curves.laplace - top, curves.corrected - top, found.laplace - top
-    draw_curve(ax, curves.sd, laplace, "--", c=BLUE, lw=2, label="Laplace", zorder=2.5)
-    draw_curve(ax, curves.sd, corrected, c=GREEN, lw=2, label="Corrected")
-    high = np.nanmax([0, *corrected])
-    low = min(max(laplace.min(), -8 - high / 2), here, -2)
-    answer, margin = here + found.correction, 0.1 * (high - low)
-    shown = float(np.clip(answer, low - margin, high + margin))  # or an arrow at the edge
-    marker = "v" if answer < shown else "^" if answer > shown else "o"
-    ax.axvline(sd, c=GREY, lw=0.8)
-    ax.vlines(sd, answer - 2 * found.std, answer + 2 * found.std, ORANGE, lw=2, zorder=3)
-    ax.plot(sd, shown, marker, c=ORANGE, ms=7, zorder=3)
-    ax.plot([], [], "o", c=ORANGE, label=found.method + " ± 2 se" * bool(found.n))
-    ax.set(ylabel="IPL minus Laplace's maximum", ylim=(low - margin, high + margin))
+def _slice_chart(table: pd.DataFrame | None, name: str, limits: Limits) -> Chart:
+    title = "One effect, and its quadratic"
+    if table is None:
+        why = "With a variance of 0, or a perfect correlation, this effect cannot move alone."
+        return Chart(title, why)
+    marks = [
+        line(table.b, table.penalized, GREEN, "True", size=2.5),
+        line(table.b, table.quadratic, BLUE, "Quadratic", size=2.5, style="dashed"),
+    ]
+    gap = (table.penalized - table.quadratic)[table.quadratic > -2.001].abs().max()
+    alt = f"Within two standard errors of their peak, the curves are at most {gap:.2g} apart."
+    up = Axis("Penalized log-likelihood", (-_SLICE_DEPTH, 0.6))
+    return Chart(title, alt, Axis(f"Effect of {name}", limits), up, marks)
 
 
 # %% ../../nbs/api/widgets/laplace.ipynb #e8429892
+def _roots(found: Refinement) -> np.ndarray:
+    terms = found.detail[["e1", "e2"]].to_numpy().T
+    return np.sign(terms) * np.sqrt(np.abs(terms))
+
+
+def _roots_span(found: Refinement) -> Limits:
+    """The wildest draws of the t are left out. They have no weight."""
+    roots = _roots(found)
+    return float(np.floor(np.quantile(roots[1], 0.02))), float(np.ceil(np.nanmax(roots)))
+
+
+def _draws_chart(found: Refinement, limits: Limits) -> Chart:
+    if not found.n:
+        why = "This method integrates each group in turn. It draws nothing, so it has no noise."
+        return Chart("No draws", why)
+    weights = softmax(found.detail.log_weight.to_numpy())
+    order = np.argsort(-weights)
+    shares = np.r_[0, np.cumsum(weights[order])]
+    heavy = order[: np.searchsorted(shares, 0.9)]
+    alt = f"{len(heavy):,} of the {found.n:,} draws carry 90% of the weight."
+    if found.method != "control":
+        kept = np.unique(np.geomspace(1, len(shares), 80).round().astype(int)) - 1
+        marks = [
+            line([0, 100], [0, 100], FAINT, "If all were equal", size=1.2, style="dashed"),
+            line(100 * kept / len(order), 100 * shares[kept], BLUE, "Draws", size=2.5),
+            points(
+                100 * len(heavy) / len(order),
+                100 * shares[len(heavy)],
+                ORANGE,
+                "90% of the weight",
+                9,
+            ),
+        ]
+        across = Axis("Share of the draws, heaviest first (%)", (-2, 100))
+        return Chart(
+            "The weights of the draws",
+            alt,
+            across,
+            Axis("Share of the weight (%)", (0, 102)),
+            marks,
+        )
+    x, y = _roots(found)
+    marks = [
+        points(x, y, BLUE, "Draws", 4, opacity=0.6),
+        points(x[heavy], y[heavy], ORANGE, "90% of the weight", 4),
+        line(EDGES, EDGES, FAINT, "Equal", size=1.2),
+    ]
+    limits = span(limits, x[heavy], y[heavy], room=0)
+    across, up = (
+        Axis("True (signed root of e1)", limits),
+        Axis("Quadratic (signed root of e2)", limits),
+    )
+    return Chart("The control terms", alt, across, up, marks)
+
+
+# %% ../../nbs/api/widgets/laplace.ipynb #f34ce3c3
+def _curves_chart(curves: pd.DataFrame, across: Axis, sd: float, found: Refinement) -> Chart:
+    top = curves.laplace.max()
+    laplace, corrected = curves.laplace - top, curves.corrected - top
+    answer, margin = found.laplace - top + found.correction, 2 * found.std
+    marks = [
+        line(sd, EDGES, FAINT, size=1),
+        line(*smooth(curves.sd, corrected), GREEN, "Corrected", size=2.5),
+        line(*smooth(curves.sd, laplace), BLUE, "Laplace", size=2.5, style="dashed"),
+        segments(sd, answer - margin, sd, answer + margin, ORANGE, size=2.5),
+        points(sd, answer, ORANGE, found.method + " ± 2 se" * bool(found.n), 10, pinned=True),
+    ]
+    high = np.nanmax([0, *corrected])
+    limits = span(min(max(laplace.min(), -8 - high / 2), -2), high, room=0.1)
+    alt = f"At {sd:.3g}, {found.method} puts it {found.correction:+z.2f} from Laplace's curve."
+    up = Axis("IPL minus Laplace's maximum", limits)
+    return Chart("Integrated log-likelihood", alt, across, up, marks)
+
+
+# %% ../../nbs/api/widgets/laplace.ipynb #67b741d5
 _MOST_LEVELS = 200
-_DRAWS = {"control": "The control terms"} | dict.fromkeys(FOR_FITTING, "No draws")
+_ANNEALED_DRAWS = 100  # Each of its draws costs hundreds of the others'.
 
 
 def _quick_check(fit: CoxmeFit) -> LaplaceCheck | None:
@@ -104,7 +169,8 @@ class _Laplace(Simulated):
             "df": scale("df of the t", 4, [1, 2, 3, 4, 6, 10, 20, 50, 100]),
         }
         controls["term"].layout.display = "none" if len(keys) == 1 else None
-        self._key = None
+        self.controls = controls
+        self._choose_term()
         super().__init__(f"The Laplace approximation: {fit.formula}", controls, seed)
 
     def _moved(self, name: str) -> None:
@@ -116,8 +182,8 @@ class _Laplace(Simulated):
                 not FOR_REFINING[method].draws,
                 method != "control",
             )
-            if method == "annealed":  # Each of its draws costs hundreds of the others'.
-                draws.value = min(draws.value, 100)
+            if method == "annealed":
+                draws.value = min(draws.value, _ANNEALED_DRAWS)
 
     def _choose_term(self) -> None:
         key, slider, effect = (self.controls[name] for name in ("term", "sd", "effect"))
@@ -131,48 +197,77 @@ class _Laplace(Simulated):
         ranks = np.linspace(0, len(levels) - 1, min(len(levels), _MOST_LEVELS)).round().astype(int)
         effect.options = [(str(level), level) for level in levels[ranks].tolist()]
         effect.index, self._key = 0, key
+        self._settle_axes(key, slider.max, levels[[0, -1]].tolist())
 
-    def _draw(self) -> None:
-        if self._key != self.controls["term"].value:
-            self._choose_term()
-        key, _, level, method, draws, df = (control.value for control in self.controls.values())
-        sd = snapped(self.controls["sd"], self._given.theta[key] ** 0.5)
-        fixed = self._given.theta.to_dict() | {key: sd**2}
-        fit = self._remember(self._given.refit, vfixed=fixed)
-        found = self._remember(fit.refine, n=draws, method=method, df=df, seed=self._seed)
-        check = self._remember(_quick_check, fit=fit)
-        with self._panels[0].drawing("One effect, and its quadratic", hold="x") as ax:
-            _draw_slice(ax, fit, key, level)
-        with self._panels[1].drawing(_DRAWS.get(method, "The weights of the draws")) as ax:
-            _draw_draws(ax, found)
-        with self._panels[2].drawing("Integrated log-likelihood", hold="y") as ax:
-            _draw_curves(ax, self._curves[key], sd, found)
-            ax.set(xlabel=f"SD of {short(key, 28)}", xlim=(0, self.controls["sd"].max))
+    def _held_at(self, key: str, sd: float) -> CoxmeFit:
+        return self._given.refit(vfixed=self._given.theta.to_dict() | {key: sd**2})
+
+    def _settle_axes(self, key: str, reach: float, levels: list[Any]) -> None:
+        """Find limits that suit both ends of the slider."""
+        self._slice_limits = self._root_limits = (-1.0, 1.0)
+        with collect_warnings(), suppress(InputError):
+            ends = [self._held_at(key, sd) for sd in (self.controls["sd"].step, reach)]
+            draws = [fit.refine(n=200, method="control", seed=0) for fit in ends]
+            self._root_limits = span(*map(_roots_span, draws), room=0)
+            table = ends[1].slices(key, levels=levels).table
+            self._slice_limits = span(table.b[table.quadratic > -_SLICE_DEPTH], room=0)
+
+    def _setting(self, chosen: Setting) -> Setting:
+        if chosen.get("term", self._key) != self._key:
+            raise InputError(
+                "A page shows one term, since the other controls depend on it. Leave term out of "
+                "the grid, and choose it beforehand with explorer.move(term=...)."
+            )
+        return super()._setting(chosen)
+
+    def _grids(self) -> list[Grid]:
+        levels, large = offered(self.controls["effect"]), self._given.n > LARGE_FIT / 4
+        grid = {
+            "sd": offered(self.controls["sd"], 8 if large else 20),
+            "method": ["control", "direct", GENERAL.name],
+            "effect": [levels[0], levels[len(levels) // 2], levels[-1]],
+        }
+        return [through(self.controls, grid)]
+
+    def _view(self, at: Setting) -> View:
+        key, level, method, slider = at["term"], at["effect"], at["method"], self.controls["sd"]
+        sd = snapped(at["sd"], self._given.theta[key] ** 0.5, slider.step)
+        fit = self._remember(self._held_at, key=key, sd=sd)
+        found = self._remember(
+            fit.refine, n=at["draws"], method=method, df=at["df"], seed=self._seed
+        )
+        check, table = self._remember(_quick_check, fit=fit), None
+        with suppress(InputError):
+            table = self._remember(fit.slices, key=key, levels=[level]).table
+        charts = [
+            _slice_chart(table, f"{key} {level}", self._slice_limits),
+            _draws_chart(found, self._root_limits),
+            _curves_chart(self._curves[key], Axis(f"SD of {key}", (0, slider.max)), sd, found),
+        ]
         digits = 3 if found.std < 0.02 else 2 if abs(found.correction) < 10 else 1
         answer = f"{found.correction:+z.{digits}f}"
-        answer += f" (se {found.std:.{digits}f})" * bool(found.n)
-        self.fit = fit
-        self.numbers = {
+        numbers = {
             "Variance": f"{sd**2:#.3g}",
-            f"Error by {method}": answer,
+            f"Error by {method}": answer + f" (se {found.std:.{digits}f})" * bool(found.n),
             "Is that reliable?": "yes" if found.reliable else "no",
         }
         if check:
-            self.numbers |= {"True error": f"{check.correction:+z.3f}", "Verdict": check.verdict}
-            self._caption = f"{_MEANING} {check.advice}"
-        else:
-            verdict = judge(found.correction, found.std, True) if found.reliable else "unknown"
-            self.numbers["Verdict"] = verdict
-            self._caption = (
-                f"{_MEANING} The verdict allows for two standard errors, so more draws may improve "
-                "it. The corrected curve is drawn where the method 'ep' is reliable."
-            )
+            numbers |= {"True error": f"{check.correction:+z.3f}", "Verdict": check.verdict}
+            return View(numbers, charts, f"{_MEANING} {check.advice}", fit)
+        numbers["Verdict"] = (
+            judge(found.correction, found.std, True) if found.reliable else "unknown"
+        )
+        caption = (
+            f"{_MEANING} The verdict allows for two standard errors, so more draws may improve "
+            "it. The corrected curve is drawn where the method 'ep' is reliable."
+        )
+        return View(numbers, charts, caption, fit)
 
 
 _MEANING = "The error is the true IPL minus Laplace's: below 0.1 is excellent, below 1 adequate."
 
 
-# %% ../../nbs/api/widgets/laplace.ipynb #f34ce3c3
+# %% ../../nbs/api/widgets/laplace.ipynb #57297636
 def laplace_explorer(fit: CoxmeFit, *, seed: int = 1) -> Explorer:
     """See the error of the Laplace approximation, and how well each method measures it.
 
@@ -189,6 +284,13 @@ def laplace_explorer(fit: CoxmeFit, *, seed: int = 1) -> Explorer:
         Its controls are ``term`` (a variance in ``fit.theta``), ``sd``, ``effect`` (a level of the
         term), ``method``, ``draws`` and ``df``. Its `fit` is the refit at that standard deviation,
         with the other variances and correlations held at their values in `fit`.
+
+    Examples
+    --------
+    >>> kidney = coxnb.datasets.load("kidney")
+    >>> fit = coxnb.coxme("Surv(time, status) ~ sex + (1|id)", kidney)
+    >>> explorer = coxnb.widgets.laplace_explorer(fit)
+    >>> explorer.move(sd=1.2, method="direct")
     """
     check_mixed(fit, "laplace_explorer")
     return _Laplace(fit, seed)

@@ -13,26 +13,77 @@ import pandas as pd
 
 import coxnb
 from ..common.errors import InputError, collect_warnings
-from ..common.figures import BLUE, GREEN, GREY, ORANGE
+from ..common.figures import BLUE, GREEN, ORANGE
 from ..engine.frailty.laws import LAWS
-from .explorer import Explorer, Simulated, menu, scale, slider
+from coxnb.widgets.chart import (
+    EDGES,
+    FAINT,
+    Axis,
+    Chart,
+    line,
+    points,
+    segments,
+    words,
+)
+from .controls import menu, scale, slider
+from .explorer import Explorer, Simulated
+from .grids import Grid, through
+from .view import Setting, View
 
 
 # %% ../../nbs/api/widgets/stable.ipynb #84855ae0
-def _draw_pairs(ax: Any, data: pd.DataFrame) -> None:
+def _pairs_chart(data: pd.DataFrame) -> Chart:
     first, second = 100 * data.time.rank(pct=True).to_numpy().reshape(-1, 2).T
     both = data.status.to_numpy().reshape(-1, 2).all(axis=1)
-    size = 4 if len(both) <= 500 else 2
-    ax.plot(first[both], second[both], "o", ms=size, c=BLUE, alpha=0.7, mew=0, label="Two events")
-    ax.plot(first[~both], second[~both], "+", ms=size, c=GREY, mew=0.7, label="Censored")
-    ax.set(xlabel="First member's time (percentile)", ylabel="Second member's time")
-    ax.set(xlim=(-2, 102), ylim=(-2, 102))
+    size = 5 if len(both) <= 500 else 3
+    marks = [
+        points(first[both], second[both], BLUE, "Two events", size, opacity=0.8),
+        points(first[~both], second[~both], FAINT, "Censored", 0.8 * size),
+    ]
+    across = Axis("First member's time (percentile)", (-2, 102))
+    alt = f"{len(both):,} pairs of times, of which {both.sum():,} have two events."
+    return Chart("The pairs", alt, across, Axis("Second member's time", (-2, 102)), marks)
 
 
 # %% ../../nbs/api/widgets/stable.ipynb #7b6813cd
 _SAMPLES = 10
 
 
+def _coefficients_chart(fit: Any, found: pd.DataFrame, alpha: float) -> Chart:
+    across, up = fit.conditional.confint().iloc[0], fit.marginal.confint().iloc[0]
+    x, y, ends = found.conditional.to_numpy(), found.marginal.to_numpy(), np.array([-1, 10])
+    marks = [
+        line(ends, ends, FAINT, "Independence", size=1.5, style="dotted"),
+        line(ends, alpha * ends, GREEN, "Slope alpha", size=2.5, style="dashed"),
+        points(x[1:], y[1:], FAINT, "Other samples", 5, pinned=True),
+        line(across, y[0], ORANGE, size=2.5),
+        line(x[0], up, ORANGE, size=2.5),
+        points(x[0], y[0], ORANGE, "This sample", 9, pinned=True),
+    ]
+    alt = f"The marginal one is {y[0]:.2f}, and the conditional one is {x[0]:.2f}."
+    axes = (
+        Axis("Conditional: within pairs", (-0.5, 10)),
+        Axis("Marginal: ignoring pairs", (-0.5, 4)),
+    )
+    return Chart("The two coefficients", alt, *axes, marks)
+
+
+def _intervals_chart(found: pd.DataFrame, alpha: float, covered: int) -> Chart:
+    y, marks = -found.index.to_numpy(), []
+    for rows, colour, label in (y == 0, ORANGE, "This sample"), (y < 0, FAINT, "Other samples"):
+        marks.append(
+            segments(found.low[rows], y[rows], found.high[rows], y[rows], colour, size=2.5)
+        )
+        marks.append(points(found.alpha[rows], y[rows], colour, label, pinned=True))
+    marks += [words(0.03, k, "no estimate", size=11, anchor="start") for k in y[found.alpha.isna()]]
+    marks.append(line(1, EDGES, FAINT, "Independence", size=1.5, style="dotted"))
+    marks.append(line(alpha, EDGES, GREEN, "True alpha", size=2.5, style="dashed"))
+    alt = f"{covered} of {len(found)} intervals cover the true alpha, {alpha:.2f}."
+    axes = Axis("Marginal ÷ conditional", (0, 1.5)), Axis("", (0.4 - len(found), 0.6), {})
+    return Chart("Their ratio, with 95% intervals", alt, *axes, marks)
+
+
+# %% ../../nbs/api/widgets/stable.ipynb #3273bf51
 class _Stable(Simulated):
     def __init__(self, seed: int) -> None:
         controls = {
@@ -41,91 +92,63 @@ class _Stable(Simulated):
             "effect": slider("Effect size (gamma)", 1.6, 0.1, 3, 0.1),
             "rho": slider("Correlation of z", 0, -1, 0.95, 0.05),
             "transform": menu("Scale of the interval", ["log", "identity"]),
-            "distribution": menu("True frailty law", list(LAWS)),
+            "distribution": menu("True frailty law", sorted(LAWS, key=lambda law: law != "stable")),
             "follow_up": scale("Length of follow-up", 4, [0.25, 0.5, 1, 2, 4, 8]),
         }
         super().__init__("Dependence from the ratio of two Cox fits", controls, seed)
 
-    def _sample(self, seed: int) -> tuple[pd.DataFrame, Any]:
-        alpha, clusters, effect, rho, transform, law, end = (
-            c.value for c in self.controls.values()
-        )
-        data = coxnb.simulate.stable_pairs(
-            clusters, alpha=alpha, gamma=effect, rho=rho, follow_up=end, distribution=law, seed=seed
-        )
-        formula = "Surv(time, status) ~ z1"
-        return data, coxnb.stable_frailty(formula, data, cluster="id", transform=transform)
+    def _grids(self) -> list[Grid]:
+        grid: Grid = {"alpha": [0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]}
+        return [through(self.controls, grid | {"clusters": [50, 200, 1000], "effect": [0.5, 1.6]})]
 
-    def _other(self, seed: int) -> list[float]:
-        try:
-            with collect_warnings():
-                return _numbers(self._sample(seed)[1])
-        except InputError:
-            return [np.nan] * 5
-
-    def _draw(self) -> None:
-        data, fit = self._sample(self._seed)
-        rows = [_numbers(fit), *(self._other(self._seed + k) for k in range(1, _SAMPLES))]
+    def _view(self, at: Setting) -> View:
+        data, fit = _sample(at, self._seed)
+        rows = [_numbers(fit), *(_other(at, self._seed + k) for k in range(1, _SAMPLES))]
         found = pd.DataFrame(rows, columns=["marginal", "conditional", "alpha", "low", "high"])
-        alpha = self.controls["alpha"].value
-        with self._panels[0].drawing("The pairs", hold="") as ax:
-            _draw_pairs(ax, data)
-        with self._panels[1].drawing("The two coefficients", hold="") as ax:
-            _draw_coefficients(ax, fit, found, alpha, self.controls["effect"].value)
-        with self._panels[2].drawing("Their ratio, with 95% intervals", hold="") as ax:
-            _draw_intervals(ax, found, alpha)
-        self.fit, self.data, this = fit, data, found.iloc[0]
-        self.numbers = {
+        alpha, law, this = at["alpha"], at["distribution"], found.iloc[0]
+        covered = int(((found.low <= alpha) & (alpha <= found.high)).sum())
+        charts = [
+            _pairs_chart(data),
+            _coefficients_chart(fit, found, alpha),
+            _intervals_chart(found, alpha, covered),
+        ]
+        numbers = {
             "Marginal coefficient": f"{this.marginal:.3f}",
             "Conditional coefficient": f"{this.conditional:.3f}",
             "Their ratio, alpha": f"{fit.alpha:.3f}",
             "95% interval": f"{this.low:.3g} to {this.high:.3g}",
             "Kendall's tau": f"{fit.kendall_tau:.3f}",
         }
-        covered = ((found.low <= alpha) & (alpha <= found.high)).sum()
         truth = (
             f"The true alpha is {alpha:.2f}, so Kendall's tau is {1 - alpha:.2f}. Each member has "
             "a uniform covariate z, whose marginal log hazard ratio is gamma."
         )
-        if (law := self.controls["distribution"].value) != "stable":
+        if law != "stable":
             truth = (
                 f"The frailty is {LAWS[law].title} with a Kendall's tau of {1 - alpha:.2f}, but "
                 "the estimator takes it to be stable. Shorten the follow-up to see what that does."
             )
-        self._caption = (
-            f"{truth} The interval covers the truth in {covered} of these {_SAMPLES} samples."
-        )
+        caption = f"{truth} The interval covers the truth in {covered} of these {_SAMPLES} samples."
+        return View(numbers, charts, caption, fit, data)
+
+
+def _sample(at: Setting, seed: int) -> tuple[pd.DataFrame, Any]:
+    design = {name: at[name] for name in ("alpha", "rho", "follow_up", "distribution")}
+    data = coxnb.simulate.stable_pairs(at["clusters"], gamma=at["effect"], **design, seed=seed)
+    formula = "Surv(time, status) ~ z1"
+    return data, coxnb.stable_frailty(formula, data, cluster="id", transform=at["transform"])
+
+
+def _other(at: Setting, seed: int) -> list[float]:
+    try:
+        with collect_warnings():
+            return _numbers(_sample(at, seed)[1])
+    except InputError:
+        return [np.nan] * 5
 
 
 def _numbers(fit: Any) -> list[float]:
     return [fit.marginal.coef.item(), fit.conditional.coef.item(), fit.alpha, *fit.confint()]
-
-
-# %% ../../nbs/api/widgets/stable.ipynb #3273bf51
-def _draw_coefficients(ax: Any, fit: Any, found: pd.DataFrame, alpha: float, effect: float) -> None:
-    across, up = fit.conditional.confint().iloc[0], fit.marginal.confint().iloc[0]
-    x, y = found.conditional[0], found.marginal[0]
-    right = 8 if effect / alpha < 5 else 16 if effect / alpha < 11 else 40
-    ax.plot([-5, 50], [-5, 50], ":", c=GREY, label="Independence")
-    ax.plot([-5, 50], [-5 * alpha, 50 * alpha], "--", c=GREEN, lw=2, label="Slope alpha")
-    ax.plot(found.conditional[1:], found.marginal[1:], "o", ms=4, c="0.65", label="Other samples")
-    ax.plot(across, [y, y], [x, x], up, c=ORANGE, lw=2)
-    ax.plot(x, y, "o", ms=7, c=ORANGE, label="This sample")
-    ax.set(xlabel="Conditional: within pairs", ylabel="Marginal: ignoring pairs")
-    ax.set(xlim=(min(-0.5, x // 1), max(right, x // 1 + 1)))
-    ax.set(ylim=(min(-0.5, y // 1), max(4, y // 1 + 1)))
-
-
-def _draw_intervals(ax: Any, found: pd.DataFrame, alpha: float) -> None:
-    colours, edge = [ORANGE, *["0.65"] * (len(found) - 1)], 1.5
-    ax.axvline(1, ls=":", c=GREY, label="Independence")
-    ax.axvline(alpha, ls="--", c=GREEN, lw=2, label="True alpha")
-    ax.hlines(found.index, found.low.clip(lower=-1), found.high.clip(upper=2), colours, lw=2)
-    ax.scatter(found.alpha.clip(0, edge), found.index, 25, colours, zorder=3)
-    for k in found.index[found.alpha.isna()]:
-        ax.text(0.03, k, "no estimate", c=GREY, va="center", size=8)
-    ax.set(xlabel="Marginal ÷ conditional", xlim=(0, edge), ylim=(len(found) - 0.4, -0.7))
-    ax.set_yticks([0], ["This\nsample"])
 
 
 # %% ../../nbs/api/widgets/stable.ipynb #d63d9f2c
@@ -144,5 +167,10 @@ def stable_explorer(*, seed: int = 1) -> Explorer:
         within a pair), ``transform``, ``distribution`` (the law that the pairs are drawn from) and
         ``follow_up``. Its `data` is the sample, and its `fit` the result of
         `stable_frailty`.
+
+    Examples
+    --------
+    >>> explorer = coxnb.widgets.stable_explorer()
+    >>> explorer.move(alpha=0.3, clusters=500)
     """
     return _Stable(seed)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = [
     "SHAPE_REACH",
-    "CUT",
+    "LARGE_FIT",
     "check_mixed",
     "peak_grid",
     "sd_slider",
@@ -15,23 +15,37 @@ __all__ = [
 ]
 
 # %% ../../nbs/api/widgets/variance.ipynb #baebd2d2
+from contextlib import suppress
+from functools import cache
 from math import ceil, floor, log10
-from typing import Any
 
 import ipywidgets as ipw
 import numpy as np
 import pandas as pd
-from scipy.special import chdtri
 
 from ..common.errors import InputError, collect_warnings
-from ..common.figures import BLUE, GREY, ORANGE
 from ..common.progress import progress_bar
 from ..cox.fit import state_of
 from ..cox.mixed import CoxmeFit
 from ..engine.covariance.parameterisation import Parameter
 from ..engine.covariance.shaped import by_ratio
-from .explorer import Explorer, button, row, slider
-from .panel import draw_curve, note, short
+from coxnb.widgets.chart import (
+    Axis,
+    span,
+)
+from .controls import button, menu, offered, row, slider
+from coxnb.widgets.estimates import (
+    CUT,
+    MOST_RATIOS,
+    effects_chart,
+    effects_span,
+    likelihood_chart,
+    ratios_chart,
+    ratios_span,
+)
+from .explorer import Explorer
+from .grids import Grid
+from .view import Setting, View
 
 
 # %% ../../nbs/api/widgets/variance.ipynb #e51817a0
@@ -84,72 +98,30 @@ def shape_slider(parameter: Parameter, value: float, best: float) -> ipw.FloatSl
     return made
 
 
-def snapped(control: ipw.FloatSlider, home: float) -> float:
-    """The slider's value, except that the step nearest to `home` stands for `home` exactly."""
-    return home if abs(control.value - home) < 0.5001 * control.step else control.value
+def snapped(value: float, home: float, step: float) -> float:
+    """A slider's value, except that the step nearest to `home` stands for `home` exactly."""
+    return home if abs(value - home) < 0.5001 * step else value
 
 
 # %% ../../nbs/api/widgets/variance.ipynb #707e6cc2
-CUT = float(chdtri(1, 0.05) / 2)
-_MOST_ROWS, _MOST_EFFECTS = 6, 400
+_EFFECTS, _RATIOS, _LAST = "show effects", "show ratios", "last moved"
+LARGE_FIT = 20_000  # rows times parameters, beyond which a page has fewer stops
 
 
-def _draw_likelihood(ax: Any, curve: pd.Series, best: float, at: float, height: float) -> None:
-    draw_curve(ax, curve.index, curve, c=BLUE, lw=2, label="IPL")
-    ax.axhline(-CUT, c=GREY, ls="--", lw=1, label="95% cut-off")
-    ax.plot(best, 0, "o", c="0.65", ms=7, label="Estimate")
-    ax.plot(at, height, "o", c=ORANGE, ms=9, label="Now", clip_on=False)
-    low = min(max(curve.min(), -10), height, -2 * CUT)
-    ax.set(ylabel="IPL minus its maximum", ylim=(low, 0.2))
-
-
-def _draw_coefficients(ax: Any, now: pd.DataFrame, best: pd.DataFrame) -> None:
-    count = len(now := now.head(_MOST_ROWS))
-    best, y = best.head(count), np.arange(count)
-    unit = (best.coef.abs() + 2 * best.se).to_numpy()
-    for table, colour, label, drop in (best, "0.65", "Estimate", 0.16), (now, ORANGE, "Now", 0):
-        low, high = np.log(table[["hr_lower", "hr_upper"]].to_numpy().T.clip(1e-300, 1e300)) / unit
-        ax.hlines(y + drop, low, high, colour, lw=2)
-        ax.plot(table.coef.to_numpy() / unit, y + drop, "o", c=colour, ms=6, label=label)
-    for k, one in enumerate(now.itertuples()):
-        ratio = f"{one.hazard_ratio:#.3g} ({one.hr_lower:#.3g} to {one.hr_upper:#.3g})"
-        paper = {"color": ax.get_facecolor(), "pad": 0.5}
-        words = f"{short(one.Index, 14)}  {ratio}"
-        ax.text(0, k - 0.16, words, ha="center", va="bottom", size=8.5, bbox=paper)
-    if not count:
-        note(ax, "The model has no fixed effects.")
-        return
-    ax.axvline(0, c=GREY, lw=0.8, zorder=0)
-    ax.set(xlim=(-1.45, 1.45), ylim=(count - 0.5, -0.7), xlabel="Each row on its own scale")
-
-
-def _draw_effects(ax: Any, now: pd.DataFrame, best: pd.DataFrame) -> None:
-    order = np.lexsort([now.estimate, best.estimate])
-    x = np.linspace(0, len(order) - 1, min(len(order), _MOST_EFFECTS)).round().astype(int)
-    estimate, se = now.to_numpy()[order[x]].T
-    size = 6 if len(x) < 15 else 4 if len(x) < 60 else 2.5
-    ax.axhline(0, c=GREY, lw=0.8)
-    ax.vlines(x + 1, estimate - se, estimate + se, ORANGE, alpha=0.25, lw=size / 3, label="± se")
-    ax.plot(x + 1, best.estimate.to_numpy()[order[x]], "o", c="0.65", ms=size, label="Estimate")
-    ax.plot(x + 1, estimate, "o", c=ORANGE, ms=size, label="Now")
-    ax.set(ylabel="Log hazard ratio", xlim=(0.4 - 0.02 * len(order), 0.6 + 1.02 * len(order)))
-
-
-# %% ../../nbs/api/widgets/variance.ipynb #b15099d2
 class _Variances(Explorer):
     def __init__(self, fit: CoxmeFit) -> None:
         table = fit.varcorr()
         self.fit, self._best = fit, fit.refit() if table.fixed.any() else fit
-        self._grids = {key: peak_grid(self._best, key) for key in table.index[table.sd.notna()]}
+        self._peaks = {key: peak_grid(self._best, key) for key in table.index[table.sd.notna()]}
         self._curves: dict[tuple[object, ...], pd.Series] = {}
-        self._keys, self._focus, self._term = list(table.index), table.index[0], table.index[0]
+        self._keys, self._focus, self._latest = list(table.index), table.index[0], fit
         self._given = {k: value for k, value in self._positions(fit).items() if table.fixed[k]}
         parameters = state_of(fit).mixed.model.parameters
         self._shapes = {p.key: p for p in parameters if p.kind == "shape"}
         controls, inputs = {}, []
         for key, value in self._positions(fit).items():
-            if key in self._grids:
-                controls[key] = sd_slider(f"SD of {key}", value, 1.15 * self._grids[key].max())
+            if key in self._peaks:
+                controls[key] = sd_slider(f"SD of {key}", value, 1.15 * self._peaks[key].max())
             elif key in self._shapes:
                 controls[key] = shape_slider(self._shapes[key], value, self._best.theta[key])
             else:
@@ -157,18 +129,54 @@ class _Variances(Explorer):
             box = ipw.Checkbox(bool(table.fixed[key]), description="fixed", indent=False)
             box.layout.width, controls[f"fix {key}"] = "70px", box
             inputs.append(row(controls[key], box))
+        count = len(fit.coef)
+        self._pages = {
+            f"{k + 1} to {min(k + MOST_RATIOS, count)} of {count}": slice(k, k + MOST_RATIOS)
+            for k in range(0, max(count, 1), MOST_RATIOS)
+        }
+        for name, label, options in (
+            (_EFFECTS, "Random effects of", list(self._peaks)),
+            (_RATIOS, "Hazard ratios", list(self._pages)),
+        ):
+            if len(options) > 1:
+                inputs.append(controls.setdefault(name, menu(label, options)))
         inputs.append(button("Back to the estimate", self._release))
+        self._settle_axes(controls)
+        if len(self._keys) > 1:
+            self._page_note += " One slider moves at a time, and those that are free follow it."
         super().__init__(fit.formula, controls, inputs)
 
+    def _settle_axes(self, controls: dict[str, ipw.Widget]) -> None:
+        fits, ends = [self._best, self.fit], [(k, controls[k]) for k in self._keys]
+        with progress_bar(len(ends), "Finding the axes") as tick, collect_warnings():
+            for key, control in ends:
+                for end in control.min, control.max:
+                    with suppress(InputError):  # Some sets of correlations are impossible.
+                        fits.append(self._refit(self._best, {key: end}))
+                tick()
+        tables = [fit.summary() for fit in fits]
+        self._ratio_limits = {
+            name: ratios_span([table.iloc[rows] for table in tables])
+            for name, rows in self._pages.items()
+        }
+        self._effect_limits = {k: effects_span([fit.ranef(k) for fit in fits]) for k in self._peaks}
+        self._best_ratios, self._best_effects = tables[0], cache(self._best.ranef)
+
     def _positions(self, fit: CoxmeFit) -> dict[str, float]:
-        return {k: value**0.5 if k in self._grids else value for k, value in fit.theta.items()}
+        return {k: value**0.5 if k in self._peaks else value for k, value in fit.theta.items()}
 
     def _refit(self, start: CoxmeFit, positions: dict[str, float]) -> CoxmeFit:
-        values = {k: x**2 if k in self._grids else x for k, x in positions.items()}
+        values = {k: x**2 if k in self._peaks else x for k, x in positions.items()}
         for key, shape in self._shapes.items():
             if key in values:  # rounding to a step may have crossed a bound
                 values[key] = min(max(values[key], shape.lower), shape.upper)
         return start.refit(vfixed=values)
+
+    def _held_at(self, positions: dict[str, float]) -> CoxmeFit:
+        self._latest = self._refit(
+            self._latest if self._latest.converged else self._best, positions
+        )
+        return self._latest
 
     def _release(self) -> None:
         with self._changing():
@@ -178,15 +186,24 @@ class _Variances(Explorer):
     def _moved(self, name: str) -> None:
         if name in self._keys:
             self.controls[f"fix {name}"].value, self._focus = True, name
-            self._term = name if name in self._grids else self._term
+
+    def _setting(self, chosen: Setting) -> Setting:
+        moved = [key for key in chosen if key in self._keys]
+        implied = {f"fix {key}": True for key in moved} | {_LAST: [self._focus, *moved][-1]}
+        return super()._setting(implied | dict(chosen))
+
+    def _grids(self) -> list[Grid]:
+        menus = {k: offered(self.controls[k]) for k in (_EFFECTS, _RATIOS) if k in self.controls}
+        most = 12 if len(self._keys) > 3 or self._best.n * len(self._keys) > LARGE_FIT else 45
+        return [menus, *({key: offered(self.controls[key], most)} | menus for key in self._keys)]
 
     def _curve(self, key: str, others: dict[str, float]) -> pd.Series:
         control, heights, fit = self.controls[key], {}, self._best
         if (label := (key, control.min, control.max, *others.items())) in self._curves:
             return self._curves[label]
         grid = np.linspace(control.min, control.max, 11)
-        if key in self._grids:
-            grid = np.r_[np.linspace(0, control.max, 8), self._grids[key]]
+        if key in self._peaks:
+            grid = np.r_[np.linspace(0, control.max, 8), self._peaks[key]]
         grid = np.unique(np.r_[grid, self._positions(fit)[key]].round(12))
         with progress_bar(len(grid), "Drawing the curve") as tick:
             for x in grid:
@@ -194,65 +211,61 @@ class _Variances(Explorer):
                     with collect_warnings():
                         fit = self._refit(fit, others | {key: x})
                     heights[x] = fit.loglik.integrated - self._best.loglik.integrated
-                except InputError:  # Some sets of correlations are impossible.
+                except InputError:
                     heights[x] = np.nan
                 tick()
         return self._curves.setdefault(label, pd.Series(heights))
 
-    def _draw(self) -> None:
-        key, best = self._focus, self._best
+    def _view(self, at: Setting) -> View:
+        key, best, control = at[_LAST], self._best, self.controls[at[_LAST]]
+        term = at.get(_EFFECTS, next(iter(self._peaks)))
+        page = at.get(_RATIOS, next(iter(self._pages)))
         fixed = {
-            k: snapped(self.controls[k], self._given.get(k, np.nan))
+            k: snapped(at[k], self._given.get(k, np.nan), self.controls[k].step)
             for k in self._keys
-            if self.controls[f"fix {k}"].value
+            if at[f"fix {k}"]
         }
-        fit = self._refit(self.fit if self.fit.converged else best, fixed) if fixed else best
+        fit = self._remember(self._held_at, positions=fixed) if fixed else best
         positions, height = self._positions(fit), fit.loglik.integrated - best.loglik.integrated
-        for free in set(positions) - set(fixed):
-            control = self.controls[free]
-            value = round(positions[free], -floor(log10(control.step)))
-            control.min, control.max = min(control.min, value), max(control.max, value)
-            control.value = value
-        others = {k: x for k, x in fixed.items() if k != key}
-        curve, control = self._curve(key, others), self.controls[key]
-        with self._panels[0].drawing("Integrated log-likelihood", hold="y") as ax:
-            _draw_likelihood(ax, curve, self._positions(best)[key], positions[key], height)
-            ax.set(xlabel=short(control.tooltip, 36), xlim=(control.min, control.max))
-        with self._panels[1].drawing("Hazard ratios, with 95% intervals", hold="") as ax:
-            _draw_coefficients(ax, fit.summary(), best.summary())
-            ax.set_xticks([0], ["no effect"])
-            ax.set_yticks([])
-            ax.spines["left"].set_visible(False)
-        with self._panels[2].drawing("Random effects", hold="y") as ax:
-            _draw_effects(ax, effects := fit.ranef(self._term), best.ranef(self._term))
-            ax.set_xlabel(f"{short(self._term)}: {len(effects):,} in order of size")
-            ax.set_xticks([])
-        self.fit = fit
-        self.numbers = {
+        others, rows = {k: x for k, x in fixed.items() if k != key}, self._pages[page]
+        across = Axis(control.tooltip, span(control.min, control.max, positions[key], room=0))
+        curve, peak = self._curve(key, others), self._positions(best)[key]
+        ratios = fit.summary().iloc[rows], self._best_ratios.iloc[rows]
+        charts = [
+            likelihood_chart(across, curve, peak, positions[key], height),
+            ratios_chart(*ratios, self._ratio_limits[page]),
+            effects_chart(
+                term, fit.ranef(term), self._best_effects(term), self._effect_limits[term]
+            ),
+        ]
+        numbers = {
             control.tooltip: f"{positions[key]:#.3g}",
-            **({"Its variance": f"{fit.theta[key]:#.3g}"} if key in self._grids else {}),
+            **({"Its variance": f"{fit.theta[key]:#.3g}"} if key in self._peaks else {}),
             "IPL": f"{fit.loglik.integrated:.2f}",
             "Below the maximum by": f"{-height:z.2f}",
             "Effective df": f"{fit.edf:.1f}",
         }
-        self._caption = _lesson(len(fixed), height, len(fit.coef))
-        self._caption += " The curve holds the other fixed sliders where they are." * bool(others)
+        follows = {
+            k: float(round(value, -floor(log10(self.controls[k].step))))
+            for k, value in positions.items()
+            if k not in fixed
+        }
+        caption = _lesson(len(fixed), height)
+        caption += " The curve holds the other fixed sliders where they are." * bool(others)
+        return View(numbers, charts, caption, fit, follows=follows)
 
 
-def _lesson(fixed: int, height: float, coefficients: int) -> str:
+def _lesson(fixed: int, height: float) -> str:
     if not fixed:
-        words = "This is the maximum likelihood fit. Move a slider to hold it at another value."
-    elif fixed > 1:
-        words = "With several parameters fixed, the cut-off for one of them is only a guide."
-    elif height >= -CUT:
-        words = "This value is inside its 95% interval: the data are compatible with it."
-    else:
-        words = "This value is outside its 95% interval: the data speak against it."
-    more = f" The first {_MOST_ROWS} of {coefficients} fixed effects are drawn."
-    return words + more * (coefficients > _MOST_ROWS)
+        return "This is the maximum likelihood fit. Move a slider to hold it at another value."
+    if fixed > 1:
+        return "With several parameters fixed, the cut-off for one of them is only a guide."
+    if height >= -CUT:
+        return "This value is inside its 95% interval: the data are compatible with it."
+    return "This value is outside its 95% interval: the data speak against it."
 
 
-# %% ../../nbs/api/widgets/variance.ipynb #2d58a0f3
+# %% ../../nbs/api/widgets/variance.ipynb #b15099d2
 def variance_explorer(fit: CoxmeFit) -> Explorer:
     """Move the parameters of a mixed model's random effects, and watch the fit respond.
 
@@ -266,7 +279,16 @@ def variance_explorer(fit: CoxmeFit) -> Explorer:
     Explorer
         For each key of ``fit.theta`` it has a slider of that name, on the scale of a standard
         deviation, a correlation or a kernel's parameter, and a check box named ``"fix "`` plus the
-        key. Its `fit` is the refit at the current setting.
+        key. With several variances the menu ``"show effects"`` chooses whose effects are drawn, and
+        with many coefficients ``"show ratios"`` chooses among them. Its `fit` is the refit at the
+        current setting.
+
+    Examples
+    --------
+    >>> kidney = coxnb.datasets.load("kidney")
+    >>> fit = coxnb.coxme("Surv(time, status) ~ sex + (1|id)", kidney)
+    >>> explorer = coxnb.widgets.variance_explorer(fit)
+    >>> explorer.move(id=0.3)
     """
     check_mixed(fit, "variance_explorer")
     return _Variances(fit)
