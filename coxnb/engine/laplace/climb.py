@@ -18,6 +18,7 @@ __all__ = [
     "STEPS",
     "SLOPE_ROUNDS",
     "LEVEL",
+    "SLOPE_IS_DEAR",
     "SAME_HILL",
     "NEAR_BOUNDARY",
     "NOTHING",
@@ -38,15 +39,16 @@ from ..algebra.ascent import Ascent, Slope, ascend
 from ..algebra.optimiser import maximise_many
 from ..covariance.coordinates import Coordinates
 from ..covariance.peaks import FEW_INTERCEPTS
+from .balance import Balance, balance
 from .gradient import NUDGE, slope
 from .objective import MixedModel, Point
 
 # %% ../../../nbs/api/engine/laplace/climb.ipynb #c171c683
-EXACT_MODE, SEARCH_MODE, ROUGH_MODE = 1e-14, 1e-11, 1e-5  # squared distances from the true mode
+EXACT_MODE, SEARCH_MODE, ROUGH_MODE = 1e-14, 1e-10, 1e-5  # squared distances from the true mode
 SLACK, LEAST_SLACK = 1e-5, 1e-4  # in log|H|: for each effect, and in all
 CONTENDER = 0.1  # far more than the error in a rough height
 LEFT_TO_GAIN = 1e-7  # where a climb stops: a 2,000th of a standard error from the top
-LEFT_OF_TOLERANCE = 0.01  # or this share of the determinant's own tolerance, if that is more
+LEFT_OF_TOLERANCE = 0.05  # or this share of the determinant's own tolerance, if that is more
 
 
 class Trace:
@@ -152,6 +154,7 @@ class Hill:
 ROUNDS, STEPS = 12, 12  # a climb realigns its coordinates after so many steps, so many times
 SLOPE_ROUNDS = 2  # of those rounds, the ones that use slopes
 LEVEL = 0.02  # an average information below this may hide a saddle
+SLOPE_IS_DEAR = 60  # effects: with more, one variance is found sooner without slopes
 SAME_HILL = 0.2  # in every coordinate: a third of the width of the narrowest peak
 
 
@@ -168,6 +171,16 @@ def _below(hills: Sequence[Hill], space: Coordinates, x: Floats, height: float) 
     return next((h for h in tops if np.abs(h.offset(space.theta(x))).max() < SAME_HILL), None)
 
 
+def _balance(trace: Trace, space: Coordinates, t: float) -> Balance:
+    layout, part = trace.model.layout, space.parts[0]
+    score = layout.factor(part.unit).T @ (layout.zt @ part.cox.gradient)
+    at_zero = np.array([score @ score, part.groups[0]]) / 2
+    return balance(
+        lambda t: trace.point(space.theta(np.array([t]))), t, space.upper[0], at_zero, trace.enough
+    )
+
+
+# %% ../../../nbs/api/engine/laplace/climb.ipynb #572c16b1
 def climb(trace: Trace, space: Coordinates, start: Floats, known: Sequence[Hill] = ()) -> Hill:
     """The top of the hill that `start` is on, which may be one of those `known`."""
 
@@ -175,6 +188,10 @@ def climb(trace: Trace, space: Coordinates, start: Floats, known: Sequence[Hill]
         return _below(known, space, x, height) is not None
 
     x, converged = space.locate(start), False
+    if len(trace.model.keys) == 1 and trace.model.layout.q > SLOPE_IS_DEAR:
+        x[0], curvature, converged = _balance(trace, space, x[0])
+        if converged:
+            return Hill(space, x, trace.height(space, x), True, np.array([[curvature]]))
     for _ in range(SLOPE_ROUNDS):
         space, x = space.aligned(x)
         height, slope_at = partial(trace.height, space), partial(trace.slope, space)

@@ -67,6 +67,15 @@ class Likelihood:
             product[1:] -= flow
         return product
 
+    def middle_forms(self, a: Floats) -> Floats:
+        """The diagonal of a'M a, for columns `a` of values on the points."""
+        row_sums, link = self.middle
+        forms = np.einsum("p,pj,pj->j", row_sums, a, a)
+        if self.sets.tied:
+            steps = a[1:] - a[:-1]
+            forms -= link @ np.square(steps, out=steps)
+        return forms
+
     def curvature(self, v: Floats) -> Floats:
         """The product W v."""
         smooth = self.totals.over_rows(self.times_middle(self.totals.at_points(v)))
