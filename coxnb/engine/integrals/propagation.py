@@ -176,7 +176,7 @@ def _part_way(old: Sweep, offsets: Floats, new: Gaussian, share: float) -> tuple
 
 # %% ../../../nbs/api/engine/integrals/propagation.ipynb #20d1533b
 MOST_SWEEPS = 100  # ten times the usual number
-SETTLED, LOOSE = 3e-9, 1e-5  # distances that leave four digits of the sites right, and two
+SETTLED, LOOSE = 3e-9, 1e-6  # distances that leave four digits of the sites right, and three
 ROUNDING = 1e-7  # a distance below this that has stopped falling is rounding error
 LEAST_SHARE, NEARLY_ALL = 0.2, 0.8  # of a step: a part step costs one more factorisation
 

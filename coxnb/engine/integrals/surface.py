@@ -13,6 +13,8 @@ __all__ = [
     "PRECISION",
     "ROUGHLY",
     "MANY_EVENTS",
+    "LONE_STEP",
+    "FINEST",
     "BENT",
     "Trial",
     "Surface",
@@ -166,8 +168,10 @@ class Surface:
 
 # %% ../../../nbs/api/engine/integrals/surface.ipynb #33faf1d0
 STRIDE, LONGEST_STRIDE = 0.25, 0.04  # in standard errors, and in a coordinate
-PRECISION, ROUGHLY = 3e-3, 0.1  # of the curvatures, near the top and far from it
-MANY_EVENTS = 2000  # the remainder then holds about a thousandth of a coefficient's information
+PRECISION, ROUGHLY = 3e-3, 0.05  # of the curvatures, near the top and far from it
+MANY_EVENTS = 500  # the remainder then holds under 1% of a coefficient's information
+LONE_STEP = 0.2  # of a stride: the Hessian changes over it by under a quarter of a percent
+FINEST = 1e-13  # a distance of sweeps that rounding still allows
 BENT = 0.01  # the remainder's share of the curvature, above which its mixed derivatives matter
 
 
@@ -205,9 +209,11 @@ class Survey:
         state[4] = np.minimum(state[4], 1)
         return state if plausible else near.state
 
-    def _visit(self, move: Floats) -> Trial | None:
+    def _visit(self, move: Floats, order: int = 2) -> Trial | None:
+        """The trial at the end of a move, accurate enough for a derivative of that order."""
         x = self.centre.x + move
-        tolerance = max((self.precision * (move**2 @ np.abs(np.diag(self.hessian)))) ** 2, 1e-13)
+        length = np.sqrt(move**2 @ np.abs(np.diag(self.hessian)))  # in standard errors
+        tolerance = max((self.precision * length**order) ** 2, FINEST)
         found = self.surface.at(x, self.guess(x, self.centre), tolerance)
         self.complete &= found is not None
         return found
@@ -217,18 +223,18 @@ class Survey:
         centre, unit = self.centre, np.arange(len(self.centre.x)) == i
         self.strides[i] = step = self.surface.beside(centre.x, i, 2 * self.strides[i])[1] / 2
         other = -step if self.surface.allows(centre.x - step * unit) else 2 * step
-        steps, changes = np.array([step, other][: 1 + both_sides]), []
+        steps, changes = np.array([step, other] if both_sides else [LONE_STEP * step]), []
         rows = self.surface.p if i < self.surface.p else len(unit)  # the others come from theta's
         for each in steps:
-            if not (trial := self._visit(each * unit)):
+            if not (trial := self._visit(each * unit, len(steps))):
                 return
             slopes = (trial.score if i < self.surface.p else trial.gradient) - centre.gradient[
                 :rows
             ]
             changes.append(np.append(slopes, trial.remainder - centre.remainder))
-            if each == step:
+            if each == steps[0]:
                 moved = trial.sweep.gaussian.effects - centre.sweep.gaussian.effects
-                self.rates[i], self.shifts[i] = (trial.state - centre.state) / step, moved / step
+                self.rates[i], self.shifts[i] = (trial.state - centre.state) / each, moved / each
         first, *second = np.linalg.solve(np.array([steps, steps**2 / 2][: len(steps)]).T, changes)
         self.hessian[i, :rows] = self.hessian[:rows, i] = first[:-1]
         self.slope[i], self.bend[i, i] = first[-1], second[0][-1] if second else 0
