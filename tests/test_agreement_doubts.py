@@ -28,6 +28,8 @@ def test_a_pooled_variance_that_misleads(sbp):
         m.conversion("J", "R")
     m, said = fit_and_warnings(sbp, **LONG, variances="separate")
     assert "precise" not in said and m.conversion("J", "R").sd == pytest.approx(2.13, abs=0.03)
+    with pytest.warns(CoxnbWarning, match="constant_difference_test"):
+        m.mandel_test()
 
 
 def test_a_pair_keeps_the_subjects_who_lack_a_third_method(sbp):

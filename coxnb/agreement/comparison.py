@@ -16,10 +16,7 @@ from scipy.special import stdtrit
 
 from . import additivity, doubts, precision, prediction
 from .additivity import AdditivityTest
-from coxnb.agreement.fits import (
-    fit_equal,
-    fit_separate,
-)
+from .fits import SeparateVariances, fit_equal, fit_separate
 from .model import NEGLIGIBLE
 from .pairwise import Pairwise
 from .table import Layout, complete_table, on_scale, read_measurements
@@ -187,7 +184,14 @@ class MethodComparison(Pairwise):
                 "Mandel's and Tukey's tests take one reading by each method, and assume equal "
                 "error variances. With replicates, use constant_difference_test()."
             )
-        return complete_table(self._fit.data)
+        y, methods = complete_table(self._fit.data), self._fit.data.methods
+        own_variances = isinstance(self._fit, SeparateVariances)
+        if own_variances and (len(y) < self.n or doubts.precision_doubts(y, methods)):
+            warn(
+                f"This test assumes equal error variances, and uses only the {len(y):,} complete "
+                "subjects. constant_difference_test() needs neither."
+            )
+        return y
 
     def _readings(self, newdata: object, target: int) -> pd.DataFrame:
         data = self._fit.data

@@ -87,7 +87,7 @@ class Model:
         stepped = theta + IMAGINARY_STEP * 1j * np.eye(len(theta) + 1, len(theta), -1)
         loading, interaction, occasion, error = self.parts(stepped)
         common, diagonal = loading[:, :, None] * loading[:, None, :], np.eye(loading.shape[1])
-        subject = {"free": 1, "equal": stepped[:, :1, None], "one": 0}[self.slopes]
+        subject = stepped[:, :1, None] if self.slopes == "equal" else int(self.slopes == "free")
         matrices = (
             common * subject + interaction[:, None] * diagonal,
             common * occasion[:, None] + error[:, None] * diagonal,

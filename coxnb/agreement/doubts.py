@@ -154,7 +154,7 @@ def _spread_doubt(data: Measurements, pair: Pair, ratio: float) -> str:
         remedy = 'scale="linear", or widening_limits()' if ratio < 1 else "widening_limits()"
         return f"The spread of the logarithms {change} Use {remedy}."
     if ratio < 1:
-        return f"The spread {change} Use widening_limits() and passing_bablok()."
+        return f"The spread {change} Use widening_limits()."
     if np.nanmin(data.readings) <= 0:
         return f'The spread {change} Use widening_limits(); scale="log" needs positive values.'
     return (
