@@ -9,6 +9,7 @@ import openpyxl
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from sample_saves import fitted, people
 from scipy import stats
 from test_prediction import dense, model, table
 
@@ -150,6 +151,25 @@ def test_bands_labels_and_two_valued_numbers_are_levels():
         model.coef.iloc[3]
     )
     assert model.pairwise("sex").p[0] == pytest.approx(model.summary().p["sex"])
+
+
+def test_a_number_means_a_value_of_the_column_and_not_a_label():
+    model = fit("I(age > 60) + factor(ecog, labels = c(2, 1, 0))")
+    assert model.pairwise("age", values=[1, 70]).estimate[0] == pytest.approx(model.coef.iloc[0])
+    np.testing.assert_allclose(model.effect("ecog").table.estimate[1:], model.coef[1:])
+    assert len(fit("age + factor(age > 60)").effect("age").table) == 101
+
+
+@pytest.mark.parametrize("name", ["ep", "pedigree", "ar1", "gamma"])
+def test_every_kind_of_fit_answers(name):
+    model, data = fitted(name), people()[0]
+    step = model.contrast({"x": 1}, {"x": 0})
+    np.testing.assert_allclose(step.iloc[0, :2], model.summary().loc["x"].iloc[:2])
+    assert model.table().p[0] == pytest.approx(model.test_terms().p["x"])
+    found = model.standardize("x", values=[0.5], times=[1]).table
+    mean = model.survival(data.assign(x=0.5), times=[1], marginal=True).mean(axis=None)
+    assert found.survival[0] == pytest.approx(mean) and 0.03 < found.se[0] < 0.3
+    assert (model.predict(se=True).se > model.predict(marginal=True, se=True).se).mean() > 0.8
 
 
 def test_an_effect_has_a_curve_for_each_level_and_says_what_it_held():

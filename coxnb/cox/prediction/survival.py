@@ -25,7 +25,6 @@ from ...common.errors import InputError, listing
 from ...common.figures import PALETTE
 from .curves import SurvivalCurves, wide_table
 from .hazards import RowHazards, stratum_codes, time_name
-from .hazards import read_times as read_times
 from .paths import PathHazards, read_paths
 from .predictor import Predictor, check_flag, on_index
 from ..summaries.coefficients import critical_value

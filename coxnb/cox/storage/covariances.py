@@ -24,7 +24,8 @@ from ...design.relatedness import Relatedness
 # %% ../../../nbs/api/cox/storage/covariances.ipynb #62452483
 def _matrix_record(suffix: str, given: Relatedness) -> Record:
     matrix = given.matrix
-    entries = {"row_starts": matrix.indptr, "columns": matrix.indices, "values": matrix.data}
+    starts, columns = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32)
+    entries = {"row_starts": starts, "columns": columns, "values": matrix.data}
     return {
         "name": suffix[1:] if suffix else None,
         "labels": column_record(given.labels),

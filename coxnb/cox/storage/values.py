@@ -124,8 +124,12 @@ def column_record(column: pd.Series | pd.Index) -> Record:
         return {"type": "time", "unit": held.unit, "zone": _zone(dtype), "values": held.asi8}
     if isinstance(held, pd.arrays.TimedeltaArray):
         return {"type": "duration", "unit": held.unit, "values": held.asi8}
-    if dtype.kind in "biuf" and (isinstance(dtype, np.dtype) or not column.hasnans):
-        return {"type": "number", "values": column.to_numpy(getattr(dtype, "numpy_dtype", dtype))}
+    if dtype.kind in "biuf" and isinstance(dtype, np.dtype):
+        return {"type": "number", "values": column.to_numpy()}
+    if dtype.kind in "biuf":
+        plain = getattr(dtype, "numpy_dtype", np.dtype(float))
+        values = column.to_numpy(plain, na_value=plain.type(0))
+        return {"type": "number", "values": values, "missing": np.asarray(column.isna())}
     if hasattr(held, "__arrow_array__") and "dictionary<" in dtype.name:
         return column_record(held.__arrow_array__().to_pandas())
     places, distinct = pd.factorize(column.to_numpy(dtype=object))
@@ -151,7 +155,11 @@ def read_column(record: Record) -> pd.Index:
     values = record["values"]
     expect(isinstance(values, np.ndarray) and values.ndim == 1, "a column")
     if kind == "number":
-        return pd.Index(values.astype(np.float32) if values.dtype == np.float16 else values)
+        values = values.astype(np.float32) if values.dtype == np.float16 else values
+        if "missing" in record:
+            values = pd.array(values)
+            values[codes(record["missing"], 2, len(values)) == 1] = pd.NA
+        return pd.Index(values)
     values = values.astype(np.int64, casting="safe")
     if kind == "period":
         return pd.PeriodIndex.from_ordinals(values, freq=typed(record["frequency"], str))

@@ -34,7 +34,7 @@ from ...design.matrix import Coding
 from ...engine.algebra.sums import by_row
 from ...formula.expressions import Scope
 from ...formula.factors import factorize, label_text, match, recode
-from ...formula.syntax import Node
+from ...formula.syntax import Node, name_node
 from ...formula.terms import term_label
 from ...formula.values import as_factor, column_numbers
 
@@ -81,7 +81,7 @@ def value_text(value: object) -> str:
 
 def _covariate(scope: Scope, name: str, uses: list[Node], encoder: Encoder) -> Covariate:
     column = scope.column(name)
-    own = next(part for node in uses for part in node.walk() if part.head == name and not part.args)
+    parts, own = [part for node in uses for part in node.walk()], name_node(name)
     known = {node: each for coding in codings(encoder) for node, each in coding.levels.items()}
     kind, alone = scope.kind(own), [columns_of(encoder, [node]) == [name] for node in uses]
     if len(uses) == 1 and uses[0] in known and alone[0] and not uses[0].calls("strata"):
@@ -91,7 +91,9 @@ def _covariate(scope: Scope, name: str, uses: list[Node], encoder: Encoder) -> C
         if banded:
             values = pd.Index(column.iloc[np.unique(codes, return_index=True)[1]].tolist())
             return Covariate(values[0], known[node], values)
-    crossed = any(node.calls("strata", "interaction", "factor", "as.factor") for node in uses)
+    crossed = any(
+        p.calls("strata", "interaction", "factor", "as.factor") and own in p.args for p in parts
+    )
     if kind in ("category", "text", "logical") or crossed or column.nunique() <= 2:
         levels = factorize(column).take(slice(None)).levels
         return Covariate(levels[0], levels, levels)
@@ -166,11 +168,13 @@ class Sample:
             raise InputError(f"Give from 1 to {MOST_VALUES:,} values of {name!r}, none missing.")
         if levels is None or own is None:
             return Axis(name, given, given)
-        found = match(given, levels)
-        found = np.where(found < 0, match(given, own), found)
+        numbers = given.dtype.kind in "iuf" and own.dtype.kind in "iuf"
+        found = match(given, levels if given.dtype == levels.dtype == bool else own)
+        if not numbers:  # a number always means a value of the column, and never a label
+            found = np.where(found < 0, match(given, levels), found)
         if (found >= 0).all():
             return Axis(name, levels[found], own[found])
-        if given.dtype.kind in "iuf" and own.dtype.kind in "iuf":  # such as an age within a band
+        if numbers:  # such as an age within a band
             return Axis(name, given, given)
         raise InputError(
             f"{name!r} has no level {listing(given[found < 0])}. "
