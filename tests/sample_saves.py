@@ -100,10 +100,23 @@ def fitted(name):
         return makers[name]()
 
 
-NAMES = (
-    "plain robust jackknife laplace ridge sparse_hessian quadrature ep matrices pedigree ar1 "
-    "exponential own_kernel gamma stable"
-).split()
+NAMES = [
+    "plain",
+    "robust",
+    "jackknife",
+    "laplace",
+    "ridge",
+    "sparse_hessian",
+    "quadrature",
+    "ep",
+    "matrices",
+    "pedigree",
+    "ar1",
+    "exponential",
+    "own_kernel",
+    "gamma",
+    "stable",
+]
 WITHOUT_ROWS = ["robust", "laplace", "ridge", "pedigree", "gamma"]
 
 

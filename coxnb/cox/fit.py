@@ -22,7 +22,8 @@ from .diagnostics.residuals import residuals
 from .paper.forest import plot_hazard_ratios
 from .paper.table import PaperTable, paper_table
 from .prediction.curves import SurvivalCurves
-from .prediction.predictor import Predictor, check_flag, predict
+from .prediction.predictor import Predictor, check_flag
+from .prediction.risk import predict
 from .prediction.standardize import Standardized, standardize
 from .prediction.survival import Request, baseline_hazard, survival, survival_curves
 from .questions.contrasts import contrast

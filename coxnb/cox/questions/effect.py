@@ -100,7 +100,7 @@ class Effect(Displayed):
         ax.set_yticks(*ratio_ticks(low, high))
         ax.minorticks_off()
         if few and self._curves.shape[1]:
-            place = "best" if self._smooth else "upper left"  # the first level has no bar
+            place: Any = "best" if self._smooth else "upper left"  # the first level has no bar
             ax.legend(frameon=False, title=plain(self._note) or None, loc=place)
         return ax
 

@@ -115,7 +115,7 @@ class SharedPredictor(Predictor):
                 )
 
     @property
-    def own(self) -> NoReturn:  # type: ignore[override]
+    def own(self) -> NoReturn:
         """The rows of the fit, which are not here."""
         raise needs_rows("This result")
 

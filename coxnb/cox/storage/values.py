@@ -97,7 +97,8 @@ def read_label(record: Any) -> Any:
         return tuple(map(read_label, value))
     if tag in ("time", "duration", "span"):
         return read_column(value)[0]
-    return {"date": datetime.date.fromisoformat, "decimal": Decimal}[tag](typed(value, str))
+    expect(tag in ("date", "decimal"), "a label")
+    return datetime.date.fromisoformat(value) if tag == "date" else Decimal(typed(value, str))
 
 
 # %% ../../../nbs/api/cox/storage/values.ipynb #5f4d0433

@@ -24,7 +24,7 @@ class Interpolation:
         unit = chebyshev.chebpts1(count)
         basis = chebyshev.chebvander(unit, count - 1)
         expand = basis.T / (basis**2).sum(axis=0)[:, None]  # the columns are orthogonal
-        self.points: Floats = (middle + half * unit).astype(float)
-        self.values: Floats = chebyshev.chebvander((a - middle) / half, count - 1) @ expand
+        self.points = middle + half * unit
+        self.values = chebyshev.chebvander((a - middle) / half, count - 1) @ expand
         # From the values at the points to the slopes at the same points
-        self.slopes: Floats = basis[:, :-1] @ chebyshev.chebder(expand) / half
+        self.slopes = basis[:, :-1] @ chebyshev.chebder(expand) / half
