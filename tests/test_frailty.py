@@ -208,6 +208,8 @@ def test_inherited_questions_use_the_law(rats, fit):
     )
     contrast = fit.contrast({"rx": 1}, {"rx": 0}).iloc[0]
     assert [contrast.estimate, contrast.se] == pytest.approx([fit.coef.item(), fit.se.item()])
+    litters = fit.contrast({"litter": 1}, {"litter": 2}).hazard_ratio.item()
+    assert litters == pytest.approx(fit.frailties().frailty[1] / fit.frailties().frailty[2])
     assert fit.test_terms().p.item() == pytest.approx(fit.summary().p.item())
     assert len(fit.table()) and "optimistic" in repr(fit.concordance())
     by_litter = fit.residuals().groupby(rats.litter).sum()
@@ -235,6 +237,14 @@ def test_the_test_of_proportional_hazards_is_a_score_test():
     )
     gain = 2 * (drifting.profile(grid=fit.parameter).loglik.item() - fit.loglik.integrated)
     assert fit.test_ph(transform="identity").statistic == pytest.approx(gain, rel=0.03)
+
+
+def test_a_saved_fit_answers_as_before(rats, fit, tmp_path):
+    fit.save(tmp_path / "rats.coxnb")
+    again = coxnb.load(tmp_path / "rats.coxnb")
+    assert repr(again) == repr(fit)
+    pd.testing.assert_frame_equal(again.frailties(), fit.frailties())
+    pd.testing.assert_frame_equal(*(each.survival_curves(rats[:2]).table for each in (again, fit)))
 
 
 def test_results_display_pickle_and_stay_fixed(rats):
@@ -270,8 +280,7 @@ def test_what_a_frailty_fit_cannot_do_is_refused(rats, fit):
     for request, message in {
         lambda: fit.residuals("dfbeta"): "no dfbeta",
         lambda: fit.survival_curves(rats[:1], given=50): "Use fit.survival",
-        lambda: fit.survival(moving, id="who"): "cluster changes",
-        lambda: fit.contrast({"litter": 1, "rx": 1}, {"litter": 2, "rx": 1}): "within one",
+        lambda: fit.survival(moving, id="who"): "changes at",
         lambda: fit.marginal_summary(): "change with time",
         lambda: fit.profile(grid=[-1]): "from 0 to",
         lambda: fit.dependence(level=95): "level",

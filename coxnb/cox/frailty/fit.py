@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ...common.arrays import Floats
@@ -19,7 +18,7 @@ from ...common.errors import InputError
 from ..diagnostics.concordance import Concordance
 from ..diagnostics.proportional import PHTest, ph_test
 from ..fit import CoxFit, LogLik, plain_rows
-from .curves import FrailtyRequest, frailty_curves
+from .curves import frailty_curves
 from coxnb.cox.frailty.dependence import (
     dependence,
     frailties,
@@ -29,14 +28,12 @@ from coxnb.cox.frailty.dependence import (
     profile_table,
 )
 from .pairs import JointSurvival, check_joint, expected_joint, row_clock
-from .predictor import FrailtyPredictor, cluster_node, kinds_of
+from .predictor import FrailtyPredictor
 from .state import FrailtyState
 from ..prediction.curves import SurvivalCurves
-from ..prediction.predictor import effects_sentence
 from ..prediction.standardize import Standardized, standardize
-from ..prediction.survival import survival
+from ..prediction.survival import Request
 from ..summaries.coefficients import chisq_table
-from ..summaries.covariates import columns_of
 from ..summaries.report import coefficients_block, heading
 
 
@@ -169,46 +166,6 @@ class FrailtyFit(CoxFit):
     def _predictor(self) -> FrailtyPredictor:
         return FrailtyPredictor(self._state)
 
-    def predict(
-        self,
-        newdata: Any = None,
-        *,
-        kind: str = "lp",
-        marginal: bool = False,
-        reference: str = "sample",
-        se: bool = False,
-        level: float = 0.95,
-    ) -> pd.Series | pd.DataFrame:
-        """The linear predictor ("lp") or the relative risk ("risk"), with the options of `coxph`'s.
-
-        A row of a cluster in the fit includes its posterior mean frailty. Other rows, and all
-        rows if `marginal`, have a frailty of 1. ``attrs["effects"]`` says which.
-        """
-        values = super().predict(
-            newdata, kind=kind, marginal=marginal, reference=reference, se=se, level=level
-        )
-        rows = self._predictor.rows(newdata, marginal)
-        values.attrs["effects"] = effects_sentence(kinds_of(rows))
-        return values
-
-    def survival(
-        self,
-        newdata: Any = None,
-        *,
-        times: Any = None,
-        marginal: bool = False,
-        id: str | None = None,
-        given: Any = None,
-    ) -> pd.DataFrame:
-        """Survival probabilities: a row per time, and a column per row of `newdata`.
-
-        A curve is conditional on the posterior mean frailty of a cluster that was in the fit.
-        For any other row, and for all if `marginal`, it is averaged over the frailty's law.
-        ``attrs["effects"]`` says which. `times` are by default the event times. `id` names a column
-        whose rows make one person's path, and `given` is a time that they are known to survive.
-        """
-        return survival(self._predictor, FrailtyRequest(newdata, times, marginal, id, given))
-
     def survival_curves(
         self,
         newdata: Any = None,
@@ -221,10 +178,12 @@ class FrailtyFit(CoxFit):
     ) -> SurvivalCurves:
         """`survival` with standard errors, pointwise intervals and a `plot`.
 
-        The intervals allow for the uncertainty in the baseline hazard, the coefficients, the
-        clusters' frailties and the frailty's parameter. `id` and `given` are refused.
+        A curve is conditional on the posterior mean frailty of a cluster that was in the fit. For
+        any other row, and for all if `marginal`, it is averaged over the law. The intervals allow
+        for the uncertainty in the baseline hazard, the coefficients, the clusters' frailties and
+        the frailty's parameter. `id` and `given` are refused.
         """
-        request = FrailtyRequest(newdata, times, marginal, id, given)
+        request = Request(newdata, times, marginal, id, given)
         return frailty_curves(self._predictor, request, level)
 
     def standardize(
@@ -244,23 +203,6 @@ class FrailtyFit(CoxFit):
         found = standardize(predictor, self._sample, name, newdata, times, values, level)
         note = "Averaged over the frailty too. The intervals take its parameter as known."
         return replace(found, _notes=(note, *found._notes))
-
-    def contrast(
-        self, rows: Any, reference: Any, *, marginal: bool = False, level: float = 0.95
-    ) -> pd.DataFrame:
-        """Hazard ratios between rows of one cluster: ``fit.contrast({"age": 70}, {"age": 50})``.
-
-        The options and the result are those of a `coxph` fit.
-        """
-        table = super().contrast(rows, reference, marginal=marginal, level=level)
-        for name in columns_of(self._state.design.encoder, [cluster_node(self._state.design)]):
-            sides = [np.ravel(side[name]) for side in (rows, reference) if name in side]
-            if not marginal and len(sides) == 2 and (sides[0] != sides[1]).any():
-                raise InputError(
-                    f"{name!r} differs from the reference, but these hazard ratios are within one "
-                    "cluster. Leave that column out, and compare clusters in fit.frailties()."
-                )
-        return table
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """Residuals given the posterior mean frailties, as for `coxph`, but with no "dfbeta"."""

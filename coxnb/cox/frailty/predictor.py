@@ -27,6 +27,7 @@ from ...common.arrays import Floats, Ints
 from ...common.columns import as_frame
 from .state import FrailtyState
 from ..prediction.predictor import Predictor, Rows
+from ..summaries.covariates import columns_of
 from ...design.build import Design
 from ...design.encoder import Reader
 from ...engine.frailty.bands import group_variance
@@ -91,6 +92,7 @@ class FrailtyPredictor(Predictor):
         super().__init__(state)
         self.fitted, self.law_known, self.effects = state, law_known, state.frailty.log_frailty
         self.ridge_centre = np.zeros_like(self.effects)
+        self.group_columns = columns_of(self.design.encoder, [cluster_node(self.design)])
 
     def places(self, newdata: Any, marginal: bool) -> Ints:
         """For each row, its cluster's place among the `effects`, or -1 for a new cluster."""
