@@ -48,7 +48,7 @@ EXACT_MODE, SEARCH_MODE, ROUGH_MODE = 1e-14, 1e-10, 1e-5  # squared distances fr
 SLACK, LEAST_SLACK = 1e-5, 1e-4  # in log|H|: for each effect, and in all
 CONTENDER = 0.1  # far more than the error in a rough height
 LEFT_TO_GAIN = 1e-7  # where a climb stops: a 2,000th of a standard error from the top
-LEFT_OF_TOLERANCE = 0.05  # or this share of the determinant's own tolerance, if that is more
+LEFT_OF_TOLERANCE = 0.125  # of that on log|H|, if more: a quarter of the error that it allows
 
 
 class Trace:
