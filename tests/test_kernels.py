@@ -217,3 +217,11 @@ def test_labels_are_read_as_times_and_matched_by_name():
         parameters={"rho": (0, 1)},
     )
     assert first_row(turned) == [1, 0.5]
+
+
+def test_the_search_converges_where_a_trend_takes_rho_to_its_bound():
+    data = study(0, 0.3 * np.outer(*[np.linspace(-2, 2, 30)] * 2), 300)[0]
+    fit = coxnb.coxme(
+        FORMULA, data.assign(stop=data.stop * np.exp(data.g / 10)), covariance=KERNELS["ar1"][0]
+    )
+    assert fit.converged and fit.boundary == ("g:rho",) and len(fit.trace) < 100

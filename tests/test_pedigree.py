@@ -237,3 +237,13 @@ def test_many_separate_families(strata):
     )
     assert fit.loglik.integrated == pytest.approx(same.loglik.integrated, abs=4e-4)
     pd.testing.assert_frame_equal(fit.ranef(), same.ranef(), atol=1e-3)
+
+
+def test_the_true_likelihood_is_that_of_kinship():
+    _, data, pedigree, matrix = random_study(7, 80)
+    ours, theirs = (
+        coxnb.coxme(FORMULA, data, covariance=given, vfixed=1.0, integration="ep")
+        for given in (pedigree, matrix)
+    )
+    assert ours.loglik.integrated == pytest.approx(theirs.loglik.integrated, abs=0.005)
+    assert ours.coef.x == pytest.approx(theirs.coef.x, abs=1e-3)

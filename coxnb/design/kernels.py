@@ -163,44 +163,20 @@ class Kernel(Covariance, Displayed):
             )
         require_memory(3 * len(every) ** 2, "The kernel's matrix", "Give it fewer labels.")
         shapes = np.array([values.get(p.key, p.start) for p in self._parameters], dtype=float)
-        return pd.DataFrame(self.among(every, shapes), self.labels, self.labels)
+        return pd.DataFrame(_among(self, every, shapes), self.labels, self.labels)
 
     def frozen(self, shapes: Floats) -> "Kernel":
         """A kernel that holds no code of the user's, and agrees with this one at these values."""
         if isinstance(self._function, Distances):
             return self
         every, made = np.arange(len(self._labels)), copy(self)
-        matrix = self.entries(every[:, None], every, shapes)
+        matrix = _entries(self, every[:, None], every, shapes)
         parameters = tuple(
             replace(p, start=float(v)) for p, v in zip(self._parameters, shapes, strict=True)
         )
         object.__setattr__(made, "_function", Snapshot(np.array(shapes, dtype=float), matrix))
         object.__setattr__(made, "_parameters", parameters)
         return made
-
-    def entries(self, rows: Ints, columns: Ints, shapes: Floats) -> Floats:
-        """The entries at these positions, which broadcast as in NumPy."""
-        names = [p.key for p in self._parameters]
-        values = dict(zip(names, shapes.tolist(), strict=True))
-        if isinstance(self._function, Distances):
-            return self._function.entries(rows, columns, **values)
-        what, labels = f"the kernel's matrix at {spelled(names, shapes)}", self._labels
-        try:
-            matrix = self._function(**values)
-        except InputError:
-            raise
-        except (ArithmeticError, ValueError) as error:
-            raise InputError(
-                f"The kernel's function failed at {spelled(names, shapes)}: {error}. Correct it, "
-                "or narrow the bounds to leave these values out."
-            ) from error
-        return _as_array(matrix, labels, what)[rows, columns]
-
-    def among(self, which: Ints, shapes: Floats) -> Floats:
-        """The matrix among some of the labels, checked for missing entries and for symmetry."""
-        at = spelled([p.key for p in self._parameters], shapes)
-        matrix = self.entries(which[:, None], which, shapes)
-        return check_entries(matrix, self._labels[which], f"the kernel's matrix at {at}")
 
     def structure(self, design: sparse.csr_array, levels: pd.Index, key: str) -> Structure:
         """The engine's structure for the term `key`."""
@@ -212,7 +188,7 @@ class Kernel(Covariance, Displayed):
             "Merge neighbouring periods or places, so that there are fewer.",
         )
         shapes = [replace(p, key=f"{key}:{p.key}") for p in self._parameters]
-        return Shaped(design, [Parameter(key), *shapes], partial(self.among, found), levels)
+        return Shaped(design, [Parameter(key), *shapes], partial(_among, self, found), levels)
 
     def outsiders(self, levels: pd.Index, structure: Structure) -> Outsiders | None:
         """The labels that are not among the levels, if there are any."""
@@ -227,6 +203,32 @@ class Kernel(Covariance, Displayed):
 
 
 # %% ../../nbs/api/design/kernels.ipynb #be863394
+def _entries(kernel: Kernel, rows: Ints, columns: Ints, shapes: Floats) -> Floats:
+    """The entries at these positions, which broadcast as in NumPy."""
+    names = [p.key for p in kernel._parameters]
+    values = dict(zip(names, shapes.tolist(), strict=True))
+    if isinstance(kernel._function, Distances):
+        return kernel._function.entries(rows, columns, **values)
+    what, labels = f"the kernel's matrix at {spelled(names, shapes)}", kernel._labels
+    try:
+        matrix = kernel._function(**values)
+    except InputError:
+        raise
+    except (ArithmeticError, ValueError) as error:
+        raise InputError(
+            f"The kernel's function failed at {spelled(names, shapes)}: {error}. Correct it, "
+            "or narrow the bounds to leave these values out."
+        ) from error
+    return _as_array(matrix, labels, what)[rows, columns]
+
+
+def _among(kernel: Kernel, which: Ints, shapes: Floats) -> Floats:
+    """The matrix among some of the labels, checked for missing entries and for symmetry."""
+    at = spelled([p.key for p in kernel._parameters], shapes)
+    matrix = _entries(kernel, which[:, None], which, shapes)
+    return check_entries(matrix, kernel._labels[which], f"the kernel's matrix at {at}")
+
+
 def _as_array(matrix: Any, labels: pd.Index, what: str) -> Floats:
     if isinstance(matrix, pd.DataFrame) and not (
         numbered(matrix.index) and numbered(matrix.columns)
@@ -249,6 +251,7 @@ def _as_array(matrix: Any, labels: pd.Index, what: str) -> Floats:
     return array.astype(float, copy=False)
 
 
+# %% ../../nbs/api/design/kernels.ipynb #5c445461
 def rule_of(kernel: Kernel) -> Callable[..., Any]:
     """The function that gives a kernel's matrix."""
     return kernel._function
@@ -285,6 +288,6 @@ class Neighbours(Outsiders):
         require_memory(
             8 * len(rows) * len(self.levels), "This prediction", "Predict for fewer rows at a time."
         )
-        links = theta[0] * related * self.kernel.entries(rows[:, None], self.levels, theta[1:])
-        own = theta[0] * self.kernel.entries(rows, rows, theta[1:])
+        links = theta[0] * related * _entries(self.kernel, rows[:, None], self.levels, theta[1:])
+        own = theta[0] * _entries(self.kernel, rows, rows, theta[1:])
         return regress(self.labels[chosen], sparse.csr_array(links), own, structure, theta)
