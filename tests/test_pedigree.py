@@ -240,9 +240,9 @@ def test_many_separate_families(strata):
 
 
 def test_the_true_likelihood_is_that_of_kinship():
-    _, data, pedigree, matrix = random_study(7, 80)
+    _, data, pedigree, matrix = random_study(8, 200)
     ours, theirs = (
-        coxnb.coxme(FORMULA, data, covariance=given, vfixed=1.0, integration="ep")
+        coxnb.coxme(FORMULA, data, covariance=given, vfixed=0.4, integration="ep")
         for given in (pedigree, matrix)
     )
     assert ours.loglik.integrated == pytest.approx(theirs.loglik.integrated, abs=0.005)
