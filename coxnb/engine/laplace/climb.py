@@ -11,6 +11,8 @@ __all__ = [
     "LEAST_SLACK",
     "CONTENDER",
     "LEFT_TO_GAIN",
+    "LARGE",
+    "LEFT_IF_LARGE",
     "LEFT_OF_TOLERANCE",
     "SHARP",
     "NO_INFORMATION",
@@ -48,6 +50,7 @@ EXACT_MODE, SEARCH_MODE, ROUGH_MODE = 1e-14, 1e-10, 1e-5  # squared distances fr
 SLACK, LEAST_SLACK = 1e-5, 1e-4  # in log|H|: for each effect, and in all
 CONTENDER = 0.1  # far more than the error in a rough height
 LEFT_TO_GAIN = 1e-7  # where a climb stops: a 2,000th of a standard error from the top
+LARGE, LEFT_IF_LARGE = 150, 1e-6  # effects; that many put a variance as close, relative to its size
 LEFT_OF_TOLERANCE = 0.125  # of that on log|H|, if more: a quarter of the error that it allows
 
 
@@ -63,7 +66,8 @@ class Trace:
         # The likelihood of a few groups can be flat enough for rounding to move its top.
         self.tolerance = SEARCH_MODE if free and model.layout.q > FEW_INTERCEPTS else EXACT_MODE
         self.slack = max(SLACK * model.layout.q, LEAST_SLACK) if free else 0.0
-        self.enough = max(LEFT_TO_GAIN, LEFT_OF_TOLERANCE * model.method.tolerance)
+        left = LEFT_TO_GAIN if model.layout.q <= LARGE else LEFT_IF_LARGE
+        self.enough = max(left, LEFT_OF_TOLERANCE * model.method.tolerance)
 
     def point(self, theta: Floats, near: Point | None = None, glance: bool = False) -> Point:
         """The approximation at `theta`, started from `near` or else from the last point."""
