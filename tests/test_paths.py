@@ -88,10 +88,14 @@ def areas(curves, times):
     return edges[0][:, None] + np.diff(edges, axis=0).T @ curves.to_numpy()
 
 
-@pytest.mark.parametrize("terms", ["sex * age", "age + strata(sex)", "sex + age + (1 + age|inst)"])
+@pytest.mark.parametrize(
+    "terms",
+    ["sex * age", "age + strata(sex)", "sex + age + (1 + age|inst)", "sex + age + (1|inst)"],
+)
 def test_standardized_curves_are_the_mean_of_the_curves(terms):
     data, times = LUNG.dropna(subset="inst").assign(age=lambda d: d.age / 10 - 6), [300, 2, 2000]
     mixed = {"vfixed": {"inst": 1, "age|inst": 0.3, "1,age|inst": 0.5}} if "|" in terms else {}
+    mixed = {"vfixed": 2} if "(1|" in terms else mixed
     fit = (coxme if mixed else coxph)(f"Surv(time, status) ~ {terms}", data, **mixed)
     found = fit.standardize("sex", times=times)
     for sex in (1, 2):

@@ -106,6 +106,7 @@ def test_a_jackknife_fit_refers_everything_to_t():
     tukey = stats.studentized_range.sf(np.sqrt(2) * abs(summary.z.iloc[0]), 3, 17)
     assert model.pairwise("ecog").p[0] == pytest.approx(tukey)
     assert "robust, for clusters of inst" in repr(model.table())
+    assert "may be too narrow" in repr(model.survival_curves(LUNG[:1], times=100))
 
 
 def test_too_few_clusters_give_no_test():
@@ -184,6 +185,8 @@ def test_an_effect_has_a_curve_for_each_level_and_says_what_it_held():
     np.testing.assert_allclose(ax.lines[1].get_ydata(), effect.table.hazard_ratio[[4, 5, 3]])
     assert repr(pickle.loads(pickle.dumps(effect))) == repr(effect)
     assert model.pairwise("sx").note[0].startswith("age = 62.")
+    assert "The ratios of sx are for age = 39." in model.table().attrs["notes"]
+    assert model.pairwise("sx", at={"age": 39}).p[0] == pytest.approx(model.summary().p["sxmale"])
 
 
 def test_the_table_counts_each_level_and_shows_no_basis_coefficient():

@@ -18,7 +18,10 @@ from .entries import CURVE, entry_table, readable
 from ..state import FitState
 from ..summaries.covariates import Sample, value_text
 from ..summaries.ratios import p_text, ratio_text
+from ...design.encoder import Encoder
 from ...files.writer import write_table
+from ...formula.bases import Splines
+from ...formula.syntax import Node
 
 # %% ../../../nbs/api/cox/paper/table.ipynb #135b557e
 _LATEX = str.maketrans(
@@ -124,6 +127,16 @@ class PaperTable(pd.DataFrame):
 
 
 # %% ../../../nbs/api/cox/paper/table.ipynb #765d42d3
+def _where_zero(encoder: Encoder, node: Node) -> str:
+    """The value of a variable at which its interactions add nothing."""
+    fixed, basis = encoder.fixed, encoder.memory.get((node.text, "basis"))
+    if node in fixed.contrasts:
+        return f"the average over {readable(node)}"
+    if isinstance(basis, Splines) and not basis.intercept and not node.tags[0]:
+        return f"{readable(node.args[0])} = {value_text(basis.boundary[0])}"
+    return f"{readable(node)} = {value_text(fixed.levels.get(node, [0])[0])}"
+
+
 def interaction_notes(state: FitState) -> Iterator[str]:
     """For each term that an interaction contains, where its hazard ratios hold."""
     fixed = state.design.encoder.fixed
@@ -131,12 +144,7 @@ def interaction_notes(state: FitState) -> Iterator[str]:
         others = [
             n for above in fixed.terms if set(term) < set(above) for n in above if n not in term
         ]
-        places = [
-            f"the average over {readable(node)}"
-            if node in fixed.contrasts
-            else f"{readable(node)} = {value_text(fixed.levels.get(node, [0])[0])}"
-            for node in dict.fromkeys(others)
-        ]
+        places = [_where_zero(state.design.encoder, node) for node in dict.fromkeys(others)]
         if places:
             name = " \u00d7 ".join(map(readable, term))
             yield f"The ratios of {name} are for {' and '.join(places)}."

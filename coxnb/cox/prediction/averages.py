@@ -16,7 +16,7 @@ from .hazards import stratum_codes
 from .predictor import Predictor, Rows
 from ...engine.algebra.sums import by_row, sum_by_code
 from ...engine.inference.bands import in_pieces
-from ...engine.inference.interpolation import Interpolation
+from ...engine.inference.interpolation import PER_UNIT, SPARE, Interpolation
 
 # %% ../../../nbs/api/cox/prediction/averages.ipynb #99d2f5d0
 CHUNK = 4096  # rows at a time, so that their values at the interpolation points stay small
@@ -43,6 +43,14 @@ def _death_weights(deaths: Floats, times: Floats) -> Floats:
     return np.hstack([(start <= reached) & (reached < stop), np.clip(times, start, stop) - start])
 
 
+def _curves(predictor: Predictor, eta: Floats, sd: Floats, points: Floats) -> Floats:
+    """Rows by points. An average over effects is slow, so rows that share one are interpolated."""
+    if not sd.all() or np.ptp(sd) or len(eta) < 2 * (PER_UNIT * np.ptp(eta) + SPARE):
+        return predictor.average(eta[:, None] + points, sd)
+    few = Interpolation(eta)
+    return few.values @ predictor.average(few.points[:, None] + points, sd[: len(few.points)])
+
+
 def average(predictor: Predictor, rows: Rows, weights: Floats, times: Floats) -> Average:
     """The mean of the curves of complete `rows`, with `weights` that add up to 1."""
     ((_, eta, baseline),) = predictor.kinds(rows)
@@ -59,7 +67,7 @@ def average(predictor: Predictor, rows: Rows, weights: Floats, times: Floats) ->
         death_weights = _death_weights(baseline.time[deaths], times)
         sums, mean = short.values.T @ death_weights, np.zeros(len(short.points))
         for some in np.array_split(members, 1 + len(members) // CHUNK):
-            dead = 1 - predictor.average(eta[some, None] + short.points, rows.sd[some])
+            dead = 1 - _curves(predictor, eta[some], rows.sd[some], short.points)
             lost[some], slopes[some] = dead @ sums, dead @ (short.slopes.T @ sums)
             mean += weights[some] @ dead
         by_total[deaths] = by_row(-short.values @ (short.slopes @ mean), death_weights)

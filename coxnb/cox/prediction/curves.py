@@ -50,6 +50,7 @@ class SurvivalCurves(Displayed):
     _start: float | Floats | None  # where the curves begin, if `_times` holds all of their steps
     _time_name: str
     _names: list[str] | None = None  # for a figure, if the index will not do
+    _clustered: bool = False  # whether the fit has robust errors for clusters
     _given: object = None  # the time, or the column of times, that the curves are conditional on
 
     @property
@@ -109,6 +110,11 @@ class SurvivalCurves(Displayed):
         if set(self._used.unique()) - {"", "no groups"}:
             blocks.append(f"Random effects: {effects_sentence(self._used)}.")
             blocks.append("The intervals take the variances of the random effects as known.")
+        if self._clustered:
+            blocks.append(
+                "As in R, the baseline hazard's share of the error takes the rows as independent, "
+                "so the intervals may be too narrow. Those of fit.standardize allow for clusters."
+            )
         known = np.where(np.isnan(self._values["survival"]), -np.inf, self._times).max(axis=1)
         if (late := self._follow_up < known).any() and self._start is None:
             blocks.append(

@@ -79,6 +79,7 @@ def survival_curves(predictor: Predictor, request: Request, level: float) -> Sur
         _start=starts if request.times is None else None,
         _time_name=time_name(design),
         _given=request.given,
+        _clustered=predictor.state.robust and design.cluster is not None,
     )
 
 
