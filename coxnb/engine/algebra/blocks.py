@@ -104,7 +104,8 @@ class Partition:
         starts = np.concatenate([[0], np.cumsum(self._width)])
         take = np.arange(self.entries) + np.repeat(self._start - starts[:-1], self._width)
         columns = np.concatenate([np.repeat(m, m.shape[1], axis=0).ravel() for m in self.members])
-        return take, columns[take], starts
+        index = np.int32 if self.entries < 2**31 else np.intp  # a quarter less to read in a product
+        return take, columns.astype(index)[take], starts.astype(index)
 
     def matrix(self, stacks: list[Floats]) -> Matrix:
         """The matrix with these blocks: sparse, unless one block is all there is."""

@@ -110,7 +110,9 @@ class Known(Structure):
                 raise InputError(f"The matrix for {key!r} is zero for these data. Leave it out.")
             for stack, members in zip(self._stacks[-1], self._partition.members, strict=True):
                 _check_semidefinite(stack, members, labels, key)
-        self._only = self._root(np.ones(1)) if len(matrices) == 1 else None
+        self._only = self._root(np.ones(1)).copy() if len(matrices) == 1 else None
+        if self._only is not None and sparse.issparse(self._only):
+            self._only.eliminate_zeros()  # the half above the diagonal
 
     def _root(self, theta: Floats) -> Matrix:
         sums = [np.tensordot(theta, stacks, axes=1) for stacks in zip(*self._stacks, strict=True)]

@@ -223,7 +223,7 @@ class RiskSetCoupling(_Products):
             totals = self.at_points(
                 np.vstack([dense(f), np.zeros((self.pattern.layout.q - f.shape[0], f.shape[1]))])
             )
-            return np.einsum("pj,pj->j", totals, self.likelihood.times_middle(totals))
+            return self.likelihood.middle_forms(totals)
         b = self.b if f.shape[0] == self.b.shape[1] else self.b[:, : f.shape[0]]
         return self._n.forms((b.tocsr() @ f).tocsc())
 

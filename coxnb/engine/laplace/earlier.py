@@ -28,14 +28,16 @@ class EarlierExit:
 
     def entry_forms(self, x: Floats, point: Ints, column: Ints, runs: Runs, size: int) -> Floats:
         """x'N x for sparse columns, as entries by column and point. `runs` parts the strata."""
-        terms = x * (2 * self.c[point] * runs.backward(x) - (self.c + self.link)[point] * x)
+        terms = (2 * self.c).take(point) * runs.backward(x)
+        terms -= (self.c + self.link).take(point) * x
+        terms *= x
         return np.bincount(column, terms, size).astype(float, copy=False)
 
     def forms(self, x: Matrix) -> Floats:
         """x'N x for each column."""
         if not sparse.issparse(x):
             totals = self.sets.runs.backward(x)
-            return np.einsum("pj,pj->j", totals, self.likelihood.times_middle(totals))
+            return self.likelihood.middle_forms(totals)
         x = x.tocsc()
         x.sort_indices()
         column = np.repeat(np.arange(x.shape[1]), np.diff(x.indptr))

@@ -16,8 +16,6 @@ __all__ = [
     "SEARCH_PROBES",
     "DENSE_LIMIT",
     "DENSE_WORK",
-    "DENSE_SEARCH",
-    "DENSE_FINISH",
     "ALWAYS_DENSE",
     "FEWEST_STEPS",
     "STEP_LIMITS",
@@ -276,8 +274,6 @@ class SampledHessian(KrylovHessian):
 # %% ../../../nbs/api/engine/laplace/hessian.ipynb #7637f154
 DENSE_LIMIT = 5000  # effects: 200 MB, and about a second for each factorisation
 DENSE_WORK = 2e6  # products: below this, writing H out costs less than Lanczos's bookkeeping
-DENSE_SEARCH = 60  # products with C: what a rough run of Lanczos's method costs, with its upkeep
-DENSE_FINISH = 300  # and what the accurate runs at the end of a fit cost
 ALWAYS_DENSE = (
     24  # effects: Lanczos's method would take about as many products as there are columns
 )
@@ -297,7 +293,6 @@ class HessianMethod:
     tolerance: float
     steps: range  # of Lanczos's method
     fallback: str
-    dense_finish: bool = False  # whether full accuracy is quicker by writing H out
 
     def __call__(
         self,
@@ -310,9 +305,9 @@ class HessianMethod:
         """H for one mode, and the method to use next. A `slack` above the tolerance replaces it."""
         tolerance, after = max(self.tolerance, slack), self
         if self.name == "krylov" and coupling.bt is not None:
-            if self.dense_finish and not slack:
-                return DenseHessian(coupling, root, gram), self
-            hessian = KrylovHessian(coupling, root, gram, tolerance, self.steps, earlier)
+            # The last value of a search goes on to `spread`, so one run may as well serve both.
+            aim = SPREAD_TOLERANCE if earlier and tolerance <= TIGHT else tolerance
+            hessian = KrylovHessian(coupling, root, gram, aim, self.steps, earlier)
             if hessian.error <= 2 * tolerance:
                 return hessian, self
             after = replace(self, name=self.fallback)
@@ -329,9 +324,6 @@ def hessian_method(pattern: CouplingPattern, name: str | None = None) -> Hessian
     """The method that suits a model, or the one that is named."""
     q = pattern.layout.q
     work = q * (len(pattern.point) + PASSES * pattern.sets.points)
-    writable = name is None and q <= TIGHT_EFFECTS and not pattern.layout.implicit
-    products = pattern.products_to_write if writable else np.inf
-    name = "dense" if q <= KEPT and products < DENSE_SEARCH else name
     steps = range(FEWEST_STEPS, int(np.clip(q // 4, *STEP_LIMITS)))
     fallback = "dense" if q <= DENSE_LIMIT else "sampled"
     small = q <= ALWAYS_DENSE or (q <= 2 * SMALL and work < DENSE_WORK)
@@ -339,9 +331,7 @@ def hessian_method(pattern: CouplingPattern, name: str | None = None) -> Hessian
         name = "dense"
     elif name is None:
         name = fallback if _most_strata(pattern) > steps.stop else "krylov"
-    return HessianMethod(
-        name, TIGHT if q <= TIGHT_EFFECTS else LOOSE, steps, fallback, products < DENSE_FINISH
-    )
+    return HessianMethod(name, TIGHT if q <= TIGHT_EFFECTS else LOOSE, steps, fallback)
 
 
 def _most_strata(pattern: CouplingPattern) -> int:
