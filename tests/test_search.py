@@ -8,6 +8,9 @@ import pytest
 import search_problems as problems
 
 import coxnb
+from coxnb.cox.fit import state_of
+from coxnb.engine.laplace.gradient import NUDGE, slope
+from coxnb.engine.laplace.hessian import hessian_method
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*takes them as counts")
 
@@ -72,3 +75,46 @@ def test_one_variance_is_at_least_as_high_as_a_grid(seed):
     formula, data, options = problems.one_variance(seed)
     fit = problems.quietly(formula, data, **options)
     assert fit.loglik.integrated >= problems.best_on_grid(fit, 15) - 1e-6
+
+
+@pytest.mark.parametrize("columns", [2, 130])
+def test_a_ridge_finds_the_peak_that_lies_in_the_differences_of_its_columns(columns):
+    rng = np.random.default_rng(1)
+    own, shared = rng.normal(size=(300, columns)), rng.normal(size=(300, 1))
+    data = pd.DataFrame(shared + 0.01 * own).add_prefix("x")
+    formula = f"Surv(time) ~ ({' + '.join(data)}|1)"
+    signs = (-1.0) ** np.arange(columns) / columns**0.5
+    fit = problems.quietly(formula, data.assign(time=rng.exponential(np.exp(own @ signs))))
+    assert fit.converged and fit.theta.iloc[0] == pytest.approx(1e4 / columns, rel=0.6)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_slope_is_that_of_the_heights(seed):
+    formula, data = problems.several_variances(seed)
+    model = state_of(problems.quietly(formula, data)).mixed.model
+    model = model.using(hessian_method(model.pattern, ["dense", "krylov"][seed // 2 % 2]))
+    theta = np.random.default_rng(seed).uniform(0.2, 0.8, len(model.keys))
+    point, moves = model.at(theta), np.eye(len(theta))
+    found = slope(point, list(theta + NUDGE * moves), np.full(len(theta), NUDGE))
+    heights = [[model.at(theta + s * move).integrated for s in (1e-3, -1e-3)] for move in moves]
+    np.testing.assert_allclose(found.gradient, np.array(heights) @ [500, -500], atol=2e-3)
+    assert np.linalg.eigvalsh(found.information)[0] > 0
+
+
+@pytest.mark.parametrize(("centres", "patients"), [(70, 3), (200, 20), (700, 2)])
+def test_one_variance_of_a_large_model_is_found_in_few_values(centres, patients):
+    trial = coxnb.simulate.trial(centres=centres, patients=patients, seed=2)
+    fit = problems.quietly("Surv(time, status) ~ trt + (1|centre)", trial)
+    mixed = state_of(fit).mixed
+    around = [mixed.model.at(mixed.point.theta * s).integrated for s in (0.99, 1.01)]
+    assert fit.converged and len(fit.trace) <= 7 and fit.loglik.integrated > max(around)
+
+
+def test_a_sharp_peak_is_not_explored_at_length():
+    rng = np.random.default_rng(1)
+    g, x, b = np.arange(4000) % 40, rng.integers(2, size=4000), rng.normal(0, 0.5, (2, 40))
+    data = pd.DataFrame({"g": g, "x": x, "time": rng.exponential(np.exp(b[0, g] + x * b[1, g]))})
+    fit = coxnb.coxme("Surv(time) ~ x + (1 + x|g)", data)
+    assert len(fit.trace) <= 8 and fit.loglik.integrated > problems.best_restart(fit, 1, 2) - 1e-6
+    standard_errors = np.sqrt(np.diag(state_of(fit).mixed.estimate.covariance))
+    assert standard_errors[0] == pytest.approx(fit.theta["g"] * (2 / 40) ** 0.5, rel=0.2)

@@ -5,6 +5,7 @@
 # %% auto #0
 __all__ = [
     "LEAST_EXPECTED",
+    "NO_EFFECT",
     "SPACING",
     "FIRMNESS",
     "FIRM_ENOUGH",
@@ -15,6 +16,7 @@ __all__ = [
     "FEW_EFFECTS",
     "PAST_LARGEST",
     "LEAST_TOP",
+    "UNMEASURED",
     "EVIDENT",
     "FIRM_DIRECTIONS",
     "measurements",
@@ -32,6 +34,7 @@ from ..partial.likelihood import Likelihood
 
 # %% ../../../nbs/api/engine/covariance/peaks.ipynb #eae5e9ef
 LEAST_EXPECTED = 0.1  # added to each count, so that a group with no event has a finite z
+NO_EFFECT = 1e-3  # for a smaller z the deviance is 0 / 0, and its limit is used
 
 
 def measurements(term: Structure, j: int, cox: Likelihood) -> tuple[Floats, Floats]:
@@ -42,7 +45,7 @@ def measurements(term: Structure, j: int, cox: Likelihood) -> tuple[Floats, Floa
     score = np.maximum(score, -expected) if term.design.data.min() >= 0 else np.abs(score)
     expected += LEAST_EXPECTED
     z = np.log1p(score / expected)
-    near = np.abs(z) < 1e-3
+    near = np.abs(z) < NO_EFFECT
     w = np.where(near, expected, 2 * ((expected + score) * z - score) / np.where(near, 1, z**2))
     return z / reach, w * reach**2
 
@@ -76,6 +79,7 @@ def _pull_and_price(parts: Spectrum, variance: float) -> tuple[float, float]:
 # %% ../../../nbs/api/engine/covariance/peaks.ipynb #b7915d8b
 FEW_INTERCEPTS, FEW_EFFECTS = 12, 120  # up to these sizes, the whole grid is evaluated
 PAST_LARGEST, LEAST_TOP = 4, 100  # times the largest z squared; and as a variance of the log hazard
+UNMEASURED = 1e-3  # of the best precision: the z of such an effect is mostly noise
 EVIDENT = 2  # a direction with a smaller chi-square cannot make a peak of its own
 FIRM_DIRECTIONS = 0.1  # they lack the long tails of single effects, and need less of a margin
 
@@ -90,7 +94,7 @@ def variance_grid(
     """
     z, w = measurements(term, j, cox)
     sketches = [(Spectrum(w, (w * z) ** 2, w, np.ones(len(w))), FIRM_ENOUGH)]
-    largest, most = np.max(z**2 * (w > 1e-3 * w.max())), w.max()
+    largest, most = np.max(z**2 * (w > UNMEASURED * w.max())), w.max()
     if not term.exchangeable or np.diff(term.design.indptr).max() > term.variances:
         parts = spectrum(term.design, term.factor(term.alone(j, theta)), cox)
         seen = (parts.squares > EVIDENT * parts.scored) & (parts.scored > parts.scored.max() / VAST)

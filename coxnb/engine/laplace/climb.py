@@ -21,6 +21,7 @@ __all__ = [
     "SLOPE_ROUNDS",
     "LEVEL",
     "SLOPE_IS_DEAR",
+    "OUTWARD",
     "SAME_HILL",
     "NEAR_BOUNDARY",
     "NOTHING",
@@ -140,7 +141,8 @@ class Hill:
     @property
     def sharp(self) -> bool:
         """Whether the data fix every coordinate well."""
-        return self.converged and self._spread(self.x == self.x).diagonal().max() < SHARP**2
+        variances = self._spread(np.ones(len(self.x), dtype=bool)).diagonal()
+        return self.converged and bool(variances.max() < SHARP**2)
 
     def covariance(self) -> Floats:
         """The rough covariance of theta, with the coordinates that are on a boundary held there."""
@@ -159,11 +161,12 @@ ROUNDS, STEPS = 12, 12  # a climb realigns its coordinates after so many steps, 
 SLOPE_ROUNDS = 2  # of those rounds, the ones that use slopes
 LEVEL = 0.02  # an average information below this may hide a saddle
 SLOPE_IS_DEAR = 60  # effects: with more, one variance is found sooner without slopes
+OUTWARD = 2e-3  # a slope that clearly holds a coordinate on its lower bound
 SAME_HILL = 0.2  # in every coordinate: a third of the width of the narrowest peak
 
 
 def _may_be_saddle(found: Ascent, space: Coordinates) -> bool:
-    free = (found.x > space.lower) | (found.slope.gradient > -LEVEL / 10)
+    free = (found.x > space.lower) | (found.slope.gradient > -OUTWARD)
     if not free.any() or (space.decay > 0).all():  # the covariance is never level in t
         return False
     return bool(np.linalg.eigvalsh(found.slope.information[free][:, free])[0] < LEVEL)

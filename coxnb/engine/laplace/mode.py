@@ -7,7 +7,9 @@ __all__ = [
     "FAINT",
     "PREDICTION",
     "LONG_MOVE",
+    "LEAST_RATIO",
     "GOOD_STEP",
+    "FAILED_STEP",
     "WORN_OUT",
     "ROUNDING",
     "LONG_STEP",
@@ -186,6 +188,7 @@ def written_out(problem: PenalizedLikelihood, model: Derivatives) -> Preconditio
 # %% ../../../nbs/api/engine/laplace/mode.ipynb #1953e79f
 PREDICTION = 1e-3  # of its squared error: an old model is seldom better than that
 LONG_MOVE = 0.3  # in a log hazard: a straight line is then 15% off
+LEAST_RATIO = 0.2  # of observed to expected events: keeps a group with none clear of log 0
 
 
 class NewtonSteps:
@@ -236,13 +239,14 @@ class NewtonSteps:
         for term, span in zip(layout.terms, layout.spans, strict=True):
             if term.plain_intercepts and (sd := sds[span.start]) > 0:
                 share = (sd**2 * expected[span] + 1e-9) / (1 + sd**2 * expected[span])  # the data's
-                excess = np.maximum(share * move[span], -0.8)  # O / E - 1, kept clear of log 0
+                excess = np.maximum(share * move[span], LEAST_RATIO - 1)  # observed / expected - 1
                 bent = (np.log1p(excess) - excess) / share
                 u[span] += (bent - bent.mean()) / sd
 
 
 # %% ../../../nbs/api/engine/laplace/mode.ipynb #d12894c7
 GOOD_STEP = 1e-2  # a step that leaves more of the distance than this had a poor model
+FAILED_STEP = 0.1  # and one that leaves this much may have had a poor preconditioner too
 WORN_OUT = 0.02  # the drift at which a preconditioner is wrong by about 15%
 ROUNDING = 1e-8  # a distance below this that a new model cannot halve is rounding error
 LONG_STEP = 100  # a distance of ten standard errors, over which exp(eta) may overflow
@@ -315,7 +319,7 @@ def find_mode(
             distance > GOOD_STEP * previous,
         )
         if too_slow or poor:
-            steps, drift = _renewed(steps, here, events, distance > previous / 10), 0.0
+            steps, drift = _renewed(steps, here, events, distance > FAILED_STEP * previous), 0.0
         deserved = max(distance / events, drift / 2, tolerance / distance / 10)
         step = steps.solve(score, min(GOOD_STEP, deserved))
         if score @ step > LONG_STEP:
