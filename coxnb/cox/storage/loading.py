@@ -36,8 +36,9 @@ def load(path: str | os.PathLike[str]) -> CoxFit:
     Examples
     --------
     >>> fit = coxnb.coxph("Surv(time, status) ~ age + sex", coxnb.datasets.load("lung"))
-    >>> fit.save("lung.coxnb")  # doctest: +SKIP
-    >>> coxnb.load("lung.coxnb").table()  # doctest: +SKIP
+    >>> fit.save("lung.coxnb")
+    >>> coxnb.load("lung.coxnb").coef.round(2).tolist()
+    [0.02, -0.51]
     """
     document = read_archive(path)
     try:
