@@ -52,6 +52,12 @@ def wang_table1(
 
     There is a row for each `variance` of the second method (the first has 1) and nominal `level`.
     The rates are those of Mandel's test, as `published`, and of the likelihood ratio test.
+
+    Examples
+    --------
+    >>> table = coxnb.studies.wang_table1(10, seed=1)  # the paper has 1,000 replicates
+    >>> table.level.unique().tolist()
+    [0.1, 0.05, 0.01]
     """
     rng, rows = generator(seed), []
     for variance, published in WANG_REJECTIONS.items():
@@ -87,6 +93,14 @@ def wang_table2(
     There is a row for each slope `beta1` of the first method; the second has `2 - beta1`. `true`
     is the slope to be estimated, and `predicted_ols` adds the bias of equation (7). The means and
     standard deviations of the two estimates follow, and then the published ones.
+
+    Examples
+    --------
+    >>> table = coxnb.studies.wang_table2(10, seed=1)  # the paper has 1,000 replicates
+    >>> table[["beta1", "true"]].head(2).round(2)
+       beta1  true
+    0    1.0   0.0
+    1    1.2   0.4
     """
     check_count("replicates", replicates, least=2)
     rng, rows = generator(seed), []
@@ -125,6 +139,14 @@ def wang_coverage(
 
     There is a row for each number of `subjects` and `methods` and each error sd `sigma`. `warned`
     is the share of samples whose slopes are flagged as poorly determined; they are all included.
+
+    Examples
+    --------
+    >>> table = coxnb.studies.wang_coverage(3, seed=1)  # far too few, but quick
+    >>> table[["subjects", "methods", "sigma"]].head(2)
+       subjects  methods  sigma
+    0        10        2    1.0
+    1        10        2    3.0
     """
     rng, rows = generator(seed), []
     for design in COVERAGE_DESIGNS:
