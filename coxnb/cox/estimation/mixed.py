@@ -65,7 +65,10 @@ def _inexact(
 ) -> str:
     if not integrator.corrects:
         return _laplace_doubt(model, top.estimate, fixed, edf)
-    remedy = f"Compare fit.refine(method={integrator.name!r}) with method='annealed'."
+    remedy = (
+        f"Compare fit.refine(method={integrator.name!r}) with method='annealed'. If they differ, "
+        "use the default fit and its profile(method='annealed')."
+    )
     return top.doubt and f"The {integrator.title} may be inaccurate: {top.doubt}. {remedy}"
 
 

@@ -29,7 +29,7 @@ from .integrator import Maximum
 from .posterior import posterior
 from .propagation import LOOSE, SETTLED
 from .quadrature import finish, fixed_part
-from .search import AT_TOP, Summit, climb
+from .search import AT_TOP, Summit, climb, is_hopeless
 from .sites import Sites
 from .surface import Surface, Trial
 from ..laplace.maximum import Estimate
@@ -103,7 +103,7 @@ def _to_top(trial: Trial, errors: bool) -> Summit:
             trial = moved or trial
         summit = climb(trial, -np.diag(guess), errors)
         trial = summit.trial
-        if summit.converged:
+        if summit.converged or is_hopeless(trial):
             break
     return replace(summit, trial=_on_boundary(trial))
 

@@ -13,8 +13,12 @@ __all__ = [
     "CLOSE",
     "WITHIN",
     "FAR",
+    "USUAL_ROUNDS",
     "MOST_ROUNDS",
+    "HOPELESS",
+    "HOPELESS_EACH",
     "Summit",
+    "is_hopeless",
     "climb",
 ]
 
@@ -26,6 +30,7 @@ import numpy as np
 from ...common.arrays import Floats
 from ..algebra.optimiser import bounded_step
 from .propagation import LOOSE, SETTLED
+from .quadrature import hazard_error
 from .surface import Survey, Trial
 
 # %% ../../../nbs/api/engine/integrals/search.ipynb #7e6c3f05
@@ -79,7 +84,8 @@ def _ascend(survey: Survey, reach: float, enough: float) -> tuple[Trial, Floats,
 NEARLY, CLOSE = 0.03, 0.005  # in a coordinate: for the estimates alone, and for their errors
 WITHIN = 0.05  # in log-likelihood: a third of a standard error
 FAR = 0.5  # squared standard errors from the top, beyond which a second survey is sure to follow
-MOST_ROUNDS = 8  # two are usual, and each may move a coordinate by 1
+USUAL_ROUNDS, MOST_ROUNDS = 2, 8  # each may move a coordinate by 1
+HOPELESS, HOPELESS_EACH = 2.0, 0.01  # an error worth a whole test; in a large study, for each event
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +97,12 @@ class Summit:
     converged: bool
 
 
+def is_hopeless(trial: Trial) -> bool:
+    """Whether the error of the method is so large there that its maximum would mean nothing."""
+    most = max(HOPELESS, HOPELESS_EACH * trial.sweep.sites.events.sum())
+    return hazard_error(trial.sweep.curvature) > most
+
+
 def climb(start: Trial, hessian: Floats, errors: bool) -> Summit:
     """Climb from a trial, with a guess at the bulk's Hessian. `errors` asks for an accurate one."""
     here, survey, reach, surface = start, None, 1.0, start.surface
@@ -98,7 +110,9 @@ def climb(start: Trial, hessian: Floats, errors: bool) -> Summit:
         return Summit(surface.settle(start, SETTLED), Survey(start, hessian), True)
     inside = (surface.lower < start.x) & (start.x < surface.upper)
     far = -(start.gradient**2 / np.diag(hessian))[inside].sum() > FAR
-    for _ in range(MOST_ROUNDS):
+    for done in range(MOST_ROUNDS):
+        if done >= USUAL_ROUNDS and is_hopeless(here):
+            break
         rough = far and not survey
         tolerance = LOOSE if rough else SETTLED
         centre = surface.settle(here, tolerance)
