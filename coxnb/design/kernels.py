@@ -87,8 +87,9 @@ class Kernel(Covariance, Displayed):
     Examples
     --------
     >>> lags = np.abs(np.subtract.outer(range(3), range(3)))
-    >>> smooth = Kernel(lambda width: np.exp(-((lags / width) ** 2)), ["a", "b", "c"],
-    ...                 parameters={"width": (0.2, 10)})
+    >>> def bell(width):
+    ...     return np.exp(-((lags / width) ** 2))
+    >>> smooth = coxnb.Kernel(bell, ["a", "b", "c"], parameters={"width": (0.2, 10)})
     >>> smooth.to_frame(width=1).loc["a"].round(2).tolist()
     [1.0, 0.37, 0.02]
     """
@@ -121,7 +122,7 @@ class Kernel(Covariance, Displayed):
 
         Examples
         --------
-        >>> Kernel.ar1([2001, 2002, 2003]).to_frame(rho=0.5).loc[2001].tolist()
+        >>> coxnb.Kernel.ar1([2001, 2002, 2003]).to_frame(rho=0.5).loc[2001].tolist()
         [1.0, 0.5, 0.25]
         """
         index, steps = read_times(labels, times)
@@ -137,7 +138,7 @@ class Kernel(Covariance, Displayed):
         Examples
         --------
         >>> towns = pd.DataFrame({"east": [0, 3], "north": [0, 4]}, ["Ayr", "Bath"])
-        >>> Kernel.exponential(towns).to_frame(range=5).loc["Ayr"].round(2).tolist()
+        >>> coxnb.Kernel.exponential(towns).to_frame(range=5).loc["Ayr"].round(2).tolist()
         [1.0, 0.37]
         """
         index, points = read_places(coordinates, labels)

@@ -123,7 +123,7 @@ class Pedigree(Covariance, Displayed):
 
     Examples
     --------
-    >>> line = Pedigree([1, 2, 3, 4, 5], [0, 0, 1, 1, 3], [0, 0, 2, 2, 4])
+    >>> line = coxnb.Pedigree([1, 2, 3, 4, 5], [0, 0, 1, 1, 3], [0, 0, 2, 2, 4])
     >>> line.inbreeding.tolist()
     [0.0, 0.0, 0.0, 0.0, 0.25]
     """

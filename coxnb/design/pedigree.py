@@ -100,7 +100,8 @@ def kinship(
 
     Examples
     --------
-    >>> kinship(["pa", "ma", "child"], [0, 0, "pa"], [0, 0, "ma"]).to_frame().loc["child"].tolist()
+    >>> trio = coxnb.kinship(["pa", "ma", "child"], [0, 0, "pa"], [0, 0, "ma"])
+    >>> trio.to_frame().loc["child"].tolist()
     [0.25, 0.25, 0.5]
     """
     tree = read_pedigree(ids, fathers, mothers, twins, families, sex, chromosome)

@@ -163,6 +163,14 @@ class Relatedness(Displayed):
         is matched by them.
     labels
         The label of each row, as the data's grouping column has it.
+
+    Examples
+    --------
+    >>> twins = coxnb.Relatedness([[1, 0.5], [0.5, 1]], ["first", "second"])
+    >>> (2 * twins).to_frame()
+            first  second
+    first     2.0     1.0
+    second    1.0     2.0
     """
 
     matrix: sparse.csr_array

@@ -62,6 +62,16 @@ def families(
     DataFrame
         `id`, `father` and `mother` (0 for a founder) for `kinship`; `family`, `x`, `time` and
         `status`; and the true effect, `polygenic`.
+
+    Examples
+    --------
+    >>> people = coxnb.simulate.families(10, children=2, generations=2, seed=1)
+    >>> people[["id", "father", "mother", "family"]].head(4)
+       id  father  mother  family
+    0   1       0       0       1
+    1   2       0       0       1
+    2   3       1       2       1
+    3   4       1       2       1
     """
     check_count("count", count)
     check_count("children", children)
