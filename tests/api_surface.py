@@ -145,5 +145,5 @@ def surface(paths):
 
 if __name__ == "__main__":
     page = (Path(coxnb.__file__).parents[1] / "docs/api.md").read_text(encoding="utf-8")
-    named = re.findall(r"auto(?:function|exception):: ([\w.]+)", page)
-    print(json.dumps(surface([*named, "coxnb.Relatedness"])))
+    called = re.findall(r"^ +(coxnb\.[\w.]+)$", page, re.MULTILINE)  # a result's name has a "~"
+    print(json.dumps(surface([path for path in called if path != "coxnb.widgets.Explorer"])))
