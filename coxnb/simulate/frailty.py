@@ -180,6 +180,12 @@ def stable_pairs(
 
     `distribution` may name another law of `shared_frailty`. Its Kendall's tau is 1 - alpha, and the
     log hazard ratios within pairs are gamma / alpha, as for the stable law.
+
+    Examples
+    --------
+    >>> pairs = coxnb.simulate.stable_pairs(300, alpha=0.6, seed=1)
+    >>> len(pairs), list(pairs.columns)
+    (600, ['id', 'time', 'status', 'z1'])
     """
     _check_clusters(clusters)
     return _simulate(
@@ -207,6 +213,12 @@ def sibships(
     `sizes` maps each size to its relative frequency; the default is the Beaver Dam study's mix.
     The rest is as in `stable_pairs`, except that `rho` cannot be negative if a size exceeds 2.
     A covariate whose `rho` is 1 is constant within sibships.
+
+    Examples
+    --------
+    >>> siblings = coxnb.simulate.sibships(100, sizes={2: 0.5, 4: 0.5}, seed=1)
+    >>> sorted(set(siblings.id.value_counts()))
+    [2, 4]
     """
     _check_clusters(clusters)
     mix = BEAVER_DAM if sizes is None else sizes

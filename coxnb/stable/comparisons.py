@@ -62,7 +62,12 @@ def stable_joint(
     `median` estimate, how often the 95% interval does `cover`, and the `size` of the 5% test of
     homogeneity. The options are those of `stable_table1`.
 
-    >>> coxnb.studies.stable_joint(200, designs=[(0.5, 5, 5, 0, 200)], seed=1)  # doctest: +SKIP
+    Examples
+    --------
+    >>> table = coxnb.studies.stable_joint(5, designs=[(0.5, 2, 5, 0, 200)], seed=1)
+    >>> table[["alpha", "covariates", "clusters"]]
+       alpha  covariates  clusters
+    0    0.5           2       200
     """
     if designs is None:
         settings = [(0.5, 5, 0), (0.5, 15, -1), (0.75, 2, 0), (0.25, 3, 0)]
@@ -113,7 +118,12 @@ def stable_efficiency(
     ratio's `efficiency` by mean squared error and by median absolute error. A replicate has
     `failed` if either gave no estimate. The options are those of `stable_table1`.
 
-    >>> coxnb.studies.stable_efficiency(50, designs=[(0.5, 1, 5, 0, 200)], seed=1)  # doctest: +SKIP
+    Examples
+    --------
+    >>> table = coxnb.studies.stable_efficiency(3, designs=[(0.5, 1, 5, 0, 200)], seed=1)
+    >>> table[["alpha", "clusters", "failed"]]
+       alpha  clusters  failed
+    0    0.5       200       0
     """
     if designs is None:
         designs = [(alpha, 1, 5, rho, 200) for alpha in (0.75, 0.5, 0.25) for rho in (-1, 0)]
@@ -169,7 +179,13 @@ def stable_wrong_law(
     the ratio, and by maximum likelihood under the stable and the true law. `cover_ratio` is the
     coverage of the joint interval, and `true_law_preferred` how often its likelihood is higher.
 
-    >>> coxnb.studies.stable_wrong_law(20, distributions=["gamma"], seed=1)  # doctest: +SKIP
+    Examples
+    --------
+    >>> study = {"distributions": ["gamma"], "follow_ups": [4.0], "seed": 1}
+    >>> table = coxnb.studies.stable_wrong_law(2, **study)
+    >>> table[["tau_ratio", "tau_true_law"]].round(1)
+       tau_ratio  tau_true_law
+    0        0.5           0.5
     """
     laws = [distributions] if isinstance(distributions, str) else list(distributions)
     lengths, designs, rows = np.ravel(follow_ups).tolist(), list(designs), []

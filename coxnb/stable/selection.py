@@ -113,6 +113,13 @@ def select_covariates(
         ``"joint"``, as in `stable_frailty`.
     data, cluster, transform, adjust, ties
         As in `stable_frailty`. A row that lacks any candidate is dropped from every fit.
+
+    Examples
+    --------
+    >>> eyes = coxnb.datasets.load("retinopathy")
+    >>> formula = "Surv(futime, status) ~ trt + trt:type + risk"
+    >>> coxnb.select_covariates(formula, eyes, cluster="id", combine="joint").selected
+    ['trt', 'trt:type']
     """
     scale, limits = as_transform(transform), _check_levels("levels", levels, 2)
     check_choice("combine", combine, ("optimal", "equal", "joint"))

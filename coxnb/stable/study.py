@@ -158,6 +158,13 @@ def stable_table1(
 
     Columns that end in _u are for the untransformed estimate and _t for the log scale. `failed`
     counts replicates without an estimate, and `negative` those without one on the log scale.
+
+    Examples
+    --------
+    >>> table = coxnb.studies.stable_table1(10, designs=[(0.5, 1, 5, 0, 200)], seed=1)
+    >>> table[["alpha", "clusters", "failed"]]
+       alpha  clusters  failed
+    0    0.5       200       0
     """
     published = published_table1()
     if designs is None:
@@ -194,6 +201,14 @@ def stable_selection(
     The options and columns are those of `stable_table1`, but here the paper states that `effect`
     is "conditional". `kept_both` is the share of replicates that select both real covariates, and
     `kept_idle` the share that select the one without an effect.
+
+    Examples
+    --------
+    >>> table = coxnb.studies.stable_selection(3, seed=1)  # the paper has 5,000 replicates
+    >>> table[["kept_both", "kept_idle"]].head(2).round(2)
+       kept_both  kept_idle
+    0        1.0        0.0
+    1        1.0        0.0
     """
     designs = [(alpha, 2, 15, -1, 100) for alpha in (0.75, 0.5, 0.25)]
     rows = []
@@ -234,6 +249,14 @@ def stable_bootstrap(
 
     Each replicate is resampled `resamples` times. The other options are those of `stable_table1`,
     and the default `designs` are its three rows with two covariates and 200 pairs.
+
+    Examples
+    --------
+    >>> design = (0.5, 1, 5, 0, 100)
+    >>> table = coxnb.studies.stable_bootstrap(2, resamples=49, designs=[design], seed=1)
+    >>> table[["alpha", "clusters"]]
+       alpha  clusters
+    0    0.5       100
     """
     check_repeats("resamples", resamples, least=39)
     if designs is None:
