@@ -93,6 +93,11 @@ class FreeCovariance(Parameterisation):
     def decay(self) -> Floats:
         return np.eye(len(self.lower))[-1]
 
+    @property
+    def telling(self) -> Bools:
+        """The diagonal. The error of an entry below it grows with the size of its row."""
+        return np.eye(self.k, dtype=bool)[_triangles(self.k)[0]]
+
     def _lower(self, x: Floats) -> Floats:
         lower = np.zeros((self.k, self.k))
         lower[_triangles(self.k)[0]] = np.append(np.sinh(x[:-1]), np.sqrt(np.expm1(x[-1])))

@@ -25,6 +25,7 @@ class Coordinates:
         self.upper = np.concatenate([part.upper for part in parts])
         self.guess = np.concatenate([part.guess for part in parts])
         self.decay = np.concatenate([part.decay for part in parts])
+        self.telling = np.concatenate([part.telling for part in parts])
         self._x_cuts = [0, *accumulate(len(part.lower) for part in parts)]
         self._theta_cuts = [0, *accumulate(len(part.guess) for part in parts)]
 

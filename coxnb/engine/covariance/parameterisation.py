@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from ...common.arrays import Floats
+from ...common.arrays import Bools, Floats
 from ...common.errors import InputError
 from .moments import Moments
 from ..partial.likelihood import Likelihood
@@ -45,7 +45,7 @@ class Term(Protocol):
 # %% ../../../nbs/api/engine/covariance/parameterisation.ipynb #f7497f85
 SHAPE_LENGTH = 4.0  # a few of the search's steps, each of which is about 1 long
 VAST = 1e8  # in the units of t: beyond this the prior is lost in the rounding of the Hessian
-RIDGE_CEILING = VAST / 100  # covariates that are nearly equal can need huge, opposite coefficients
+RIDGE_CEILING = VAST / 10  # covariates that are nearly equal can need huge, opposite coefficients
 
 
 class Parameterisation:
@@ -76,6 +76,11 @@ class Parameterisation:
     def decay(self) -> Floats:
         """How fast the log of the curvature falls along each coordinate: 1 in t, as above."""
         return 1.0 * (np.arange(len(self.lower)) < len(self.free))
+
+    @property
+    def telling(self) -> Bools:
+        """The coordinates whose standard errors say how well the data fix the term."""
+        return np.ones(len(self.lower), dtype=bool)
 
     def theta(self, x: Floats) -> Floats:
         """All of the term's parameters at `x`."""

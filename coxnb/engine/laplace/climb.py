@@ -142,7 +142,7 @@ class Hill:
     def sharp(self) -> bool:
         """Whether the data fix every coordinate well."""
         variances = self._spread(np.ones(len(self.x), dtype=bool)).diagonal()
-        return self.converged and bool(variances.max() < SHARP**2)
+        return self.converged and bool(variances[self.space.telling].max() < SHARP**2)
 
     def covariance(self) -> Floats:
         """The rough covariance of theta, with the coordinates that are on a boundary held there."""
