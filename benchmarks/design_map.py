@@ -1,9 +1,10 @@
 """The table behind the design explorer's map: how far Laplace's method shrinks a variance.
 
 Each design is simulated many times, and each study is fitted by Laplace's method and by the true
-likelihood. The bias is the mean of the first estimate over the mean of the second, minus 1. Both
-come from the same studies, so chance largely cancels. Small designs are noisier, and get more
-studies. It takes a few minutes. The printed table is `BIAS` in nbs/api/widgets/design.ipynb.
+likelihood. The bias is the median, over the studies, of the first estimate over the second, minus
+1. Both come from the same study, so chance largely cancels. A mean would be ruled by the few wild
+estimates that ten small groups can give. Small designs are noisier, and get more studies. It takes
+a few minutes. The printed table is `BIAS` in nbs/api/widgets/design.ipynb.
 """
 
 from itertools import product
@@ -34,10 +35,10 @@ def estimates(variance: float, groups: int, events: int) -> pd.DataFrame:
 
 
 def bias(found: pd.DataFrame) -> dict[str, float]:
-    """The bias in percent, with its standard error by the delta method."""
-    ratio = found.laplace.mean() / found.corrected.mean()
-    se = (found.laplace - ratio * found.corrected).sem() / found.corrected.mean()
-    return {"bias": 100 * (ratio - 1), "se": 100 * se, "studies": len(found)}
+    """The bias in percent, with its bootstrap standard error. An estimate of 0 has no ratio."""
+    gaps = 100 * (found.laplace / found.corrected - 1)[found.corrected > 0].to_numpy()
+    medians = np.median(np.random.default_rng(0).choice(gaps, (1000, len(gaps))), axis=1)
+    return {"bias": np.median(gaps), "se": medians.std(), "studies": len(gaps)}
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ __all__ = ["Grid", "MOST_STOPS", "MOST_BYTES", "checked_grid", "through", "page_
 from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from math import prod
+from numbers import Real
 from typing import Any
 
 import ipywidgets as ipw
@@ -60,6 +61,13 @@ def _choices(grid: Grid) -> list[dict[str, Any]]:
     return [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
 
 
+def _apart(one: Any, other: Any) -> float:
+    """From 0 for the same value to 1 for another choice."""
+    if isinstance(one, Real) and isinstance(other, Real) and one != other:
+        return abs(float(one) - float(other)) / (abs(float(one)) + abs(float(other)))
+    return float(one != other)
+
+
 def _thinned(grid: Grid, now: Setting) -> Grid:
     name = max(grid, key=lambda name: len(grid[name]), default="")
     if len(values := grid.get(name, [])) < 2:
@@ -89,7 +97,7 @@ def page_of(
         keys = [[k for c in _choices(grid) if (k := (*c.items(),)) in stops] for grid in grids]
         if not keys[0]:
             raise InputError("No combination in this grid is possible. Give other values.")
-        start = min(keys[0], key=lambda key: sum(now[name] != value for name, value in key))
+        start = min(keys[0], key=lambda key: sum(_apart(now[name], value) for name, value in key))
         kept = [stops[key] for key in dict.fromkeys([start, *(k for some in keys for k in some)])]
         page = document(title, fragment(title, controls, kept, note))
         fewer = [_thinned(grid, now) for grid in grids]
