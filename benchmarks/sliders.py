@@ -1,8 +1,9 @@
 """How long an explorer takes to redraw when a slider moves.
 
 Each slider is moved one step at a time, as a drag would move it. A redraw is timed from the change
-of value until the three PNG images are ready: the refit, the drawing and the encoding, but not the
-trip to the browser. The eortc data are downloaded if they are not at hand.
+of value until the three pictures are ready: the refit and the drawing, but not the trip to the
+browser. Each explorer's default page from `to_html` is timed too.
+The eortc data are downloaded if they are not at hand.
 """
 
 import time
@@ -53,18 +54,21 @@ def measure(label: str, make, names: list[str]) -> list[dict[str, object]]:
             }
         )
         explorer.close()
+    explorer, start = make(), time.process_time()
+    size = len(explorer.to_html())
+    rows[0] |= {"page CPU s": round(time.process_time() - start, 1), "page kB": round(size / 1000)}
     return rows
 
 
 if __name__ == "__main__":
-    widgets.stable_explorer().close()  # Load Matplotlib's fonts before anything is timed.
+    widgets.design_explorer().close()  # Load every module before anything is timed.
     rows = []
     for name, formula, term in MODELS:
         fit = coxnb.coxme(formula, coxnb.datasets.load(name))
         for kind, sliders in ("variance", list(fit.theta.index)), ("laplace", ["sd", "df"]):
             make = getattr(widgets, f"{kind}_explorer")
             rows += measure(f"{kind}, {name} {term}", lambda m=make, f=fit: m(f), sliders)
-    rows += measure("design", widgets.design_explorer, ["groups", "variance"])
+    rows += measure("design", widgets.design_explorer, ["groups", "events", "variance"])
     rows += measure("stable", widgets.stable_explorer, ["alpha"])
     rows += measure("agreement, simulated", widgets.agreement_explorer, ["variance2"])
-    print(pd.DataFrame(rows).to_string(index=False))
+    print(pd.DataFrame(rows).to_string(index=False, na_rep=""))

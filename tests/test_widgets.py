@@ -47,10 +47,6 @@ def mark(chart, label):
     return next(mark for mark in chart.marks if mark.label == label)
 
 
-def limits(explorer):
-    return [(chart.x.limits, chart.y.limits) for chart in explorer._shown.charts]
-
-
 def press(explorer, label):
     [button] = [w for w in explorer.children[1].children if getattr(w, "description", "") == label]
     button.click()
@@ -95,6 +91,29 @@ def test_free_parameters_follow_and_fixed_ones_stay(trial):
 
     slope.value = np.nextafter(slope.value, 9).item()  # as a browser sends it back
     assert not explorer.controls["fix trt|centre"].value
+
+
+def test_the_axes_hold_still_while_the_effects_shrink(cgd):
+    explorer, spreads, axes = widgets.variance_explorer(cgd), [], []
+    for sd in explorer.controls["id"].max, 0.7, 0.1:
+        explorer.move(id=sd)
+        axes.append([(chart(explorer, k).x, chart(explorer, k).y) for k in range(3)])
+        effects, (low, high) = mark(chart(explorer, 2), "Now").y, chart(explorer, 2).y.limits
+        assert low < effects.min() and effects.max() < high
+        spreads.append(np.ptp(effects))
+    assert axes[0] == axes[1] == axes[2] and spreads[0] > spreads[1] > 10 * spreads[2]
+    ratios = chart(explorer, 1)
+    assert np.allclose(mark(ratios, "Now").x, explorer.fit.coef)
+    assert {np.log(0.5): "0.5", 0: "1"}.items() <= ratios.x.ticks.items()
+
+
+def test_menus_choose_the_effects_and_the_hazard_ratios():
+    formula = CGD + " + sex + height + hos.cat + (1|center)"
+    explorer = widgets.variance_explorer(coxnb.coxme(formula, coxnb.datasets.load("cgd")))
+    explorer.move({"show effects": "center", "show ratios": "7 to 7 of 7", "center": 0.3})
+    drawn = mark(chart(explorer, 2), "Now").y
+    assert np.allclose(np.sort(drawn), np.sort(explorer.fit.ranef("center").estimate))
+    assert chart(explorer, 1).alt.startswith(explorer.fit.coef.index[-1])
 
 
 def test_sliders_suit_the_scale_of_a_variance_of_zero():

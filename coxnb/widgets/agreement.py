@@ -19,9 +19,9 @@ from ..agreement.fits import fit_separate
 from ..agreement.model import estimate
 from ..agreement.readings import Measurements
 from ..common.errors import InputError
-from ..common.figures import BLUE, GREEN, ORANGE
+from ..common.figures import GREEN, ORANGE
 from ..simulate.methods import draw_measurements
-from .chart import EDGES, INK, Axis, Chart, bars, line, points, span
+from .chart import BLUE, EDGES, INK, Axis, Chart, bars, line, points, span
 from .controls import scale, slider
 from .explorer import Explorer, Simulated
 from .grids import Grid, through

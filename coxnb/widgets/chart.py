@@ -6,6 +6,7 @@
 __all__ = [
     "INK",
     "FAINT",
+    "BLUE",
     "EDGES",
     "Limits",
     "CURVE_POINTS",
@@ -35,7 +36,7 @@ from scipy.interpolate import CubicHermiteSpline
 from ..common.arrays import Floats
 
 # %% ../../nbs/api/widgets/chart.ipynb #f1d79784
-INK, FAINT = "currentColor", "#8C8C8C"
+INK, FAINT, BLUE = "currentColor", "#8C8C8C", "#1F87CC"
 EDGES = (-np.inf, np.inf)
 Limits = tuple[float, float]
 

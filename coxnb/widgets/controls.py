@@ -29,7 +29,7 @@ def _labelled(label: str) -> dict[str, Any]:
         "description": literal,
         "description_allow_html": literal != label,
         "tooltip": label,
-        "style": {"description_width": "145px"},
+        "style": {"description_width": "min(145px, 36%)"},
         "layout": ipw.Layout(width="420px", max_width="98%", margin="2px"),
     }
 

@@ -15,10 +15,11 @@ from scipy.interpolate import CubicSpline
 import coxnb
 from ..common.arrays import Floats
 from ..common.errors import ApproximationWarning, collect_warnings
-from ..common.figures import BLUE, GREEN, ORANGE
+from ..common.figures import GREEN, ORANGE
 from ..cox.accuracy.verdict import ADEQUATE, EXCELLENT, LaplaceCheck
 from ..cox.mixed import CoxmeFit
 from coxnb.widgets.chart import (
+    BLUE,
     EDGES,
     FAINT,
     INK,
@@ -36,7 +37,8 @@ from .view import Setting, View
 
 # %% ../../nbs/api/widgets/design.ipynb #17f79ea2
 REACH = 4.0  # of the axis of standard deviations
-_ERRORS = 4.5, 6.0  # standard errors below and above the peaks, by which the curves have fallen
+_FAINT_ONSET = 1e-3  # Below this, the gap is mostly rounding.
+_ERRORS = 4.2  # standard errors from a peak, by which a curve has left the picture
 
 
 def _curves(fit: CoxmeFit, check: LaplaceCheck, groups: int, events: int) -> pd.DataFrame:
@@ -48,21 +50,29 @@ def _curves(fit: CoxmeFit, check: LaplaceCheck, groups: int, events: int) -> pd.
     def uneven(t: Any) -> Floats:
         return np.sqrt(np.maximum(np.exp(t) - 1 / events, 0))
 
+    def normal(t: Floats) -> Floats:
+        return -groups * (t - peaks[0] + np.expm1(peaks[0] - t)) / 2
+
+    def onset(t: Floats) -> Floats:
+        return (1 - np.exp(-t) / events) ** 2
+
     peaks = even(np.sqrt(check.variances.loc["centre"].to_numpy()))
-    se, zero = np.sqrt(2 / groups), even(0)
-    low = max(np.nanmin(peaks) - _ERRORS[0] * se, zero)
-    high = min(np.nanmax(peaks) + _ERRORS[1] * se, max(even(REACH), np.nanmax(peaks) + se))
+    far, zero = _ERRORS * np.sqrt(2 / groups) * (1 + 0.4 / events), even(0)
+    low = max(np.nanmin(peaks) - np.log(1 + far + far**2 / 3), zero)
+    high = min(np.nanmax(peaks) + far + far**2 / 5, max(even(REACH), np.nanmax(peaks) + far / 4))
     knots = np.linspace(low, high, 5)
     with collect_warnings():
-        ends = fit.profile("centre", grid=uneven([low, high]), method="quadrature").table
-        inner = fit.profile("centre", grid=uneven(knots[1:-1]), correct=False).table
-    heights = np.r_[ends.laplace[0], inner.laplace, ends.laplace[1]]
-    shifts = (ends.corrected - ends.laplace).where(ends.reliable)
-    gaps = pd.Series({low: shifts[0], high: shifts[1], peaks[0]: check.correction, zero: 0})
-    gaps = gaps.dropna().sort_index()
+        exact = fit.profile("centre", grid=uneven(knots[1::3]), method="quadrature").table
+        rest = fit.profile("centre", grid=uneven(knots[[0, 2, 3]]), correct=False).table
+    heights = pd.concat([exact, rest]).sort_values("sd").laplace.to_numpy()
+    gaps = (exact.corrected - exact.laplace).where(exact.reliable).set_axis(knots[1::3])
+    if onset(peaks[0]) > _FAINT_ONSET:
+        gaps[peaks[0]] = check.correction
+    gaps = (gaps / onset(gaps.index.to_numpy())).dropna().sort_index()
     t = np.union1d(np.linspace(low, high, 80), peaks[np.isfinite(peaks)])
-    laplace = _peaked(CubicSpline(knots, heights)(t), t, peaks[0])
-    gap = CubicSpline(gaps.index, gaps, extrapolate=False)(t) if len(gaps) > 1 else np.nan * t
+    laplace = _peaked(CubicSpline(knots, heights - normal(knots))(t) + normal(t), t, peaks[0])
+    spline = len(gaps) > 1 and CubicSpline(gaps.index, gaps, extrapolate=bool(exact.reliable.all()))
+    gap = onset(t) * (spline(t) if spline else np.nan)
     true = _peaked(laplace + gap, t, peaks[1])
     return pd.DataFrame({"sd": uneven(t), "laplace": laplace, "true": true, "gap": gap})
 
@@ -178,7 +188,7 @@ class _Design(Simulated):
         ]
         numbers = {
             "Variance by Laplace": f"{estimates[0]:.2f}",
-            "By the true IPL": f"{estimates[1]:.2f}",
+            "By the true IPL": f"{estimates[1]:.2f}" if np.isfinite(estimates[1]) else "unknown",
             "Events per df": f"{check.events_per_df:.1f}",
             "Error in the IPL": f"{check.correction:+z.3f}",
             "Verdict": check.verdict,
@@ -188,7 +198,7 @@ class _Design(Simulated):
             f"{groups} groups of {2 * events} patients, half of whom have an event. Any gap "
             "between the two estimates is due to the approximation. Both differ from the true "
             f"variance, {variance:g}, by chance: the {groups} effects that were drawn have a "
-            f"variance of {drawn:.2f}. The map shows the average gap over many studies."
+            f"variance of {drawn:.2f}. The map shows the median gap in many studies."
         ) + " The true IPL is drawn only where quadrature is reliable." * int(curves.true.hasnans)
         return View(numbers, charts, caption, fit, data)
 

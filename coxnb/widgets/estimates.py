@@ -22,8 +22,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
-from ..common.figures import BLUE, ORANGE
+from ..common.figures import ORANGE
 from coxnb.widgets.chart import (
+    BLUE,
     EDGES,
     FAINT,
     INK,

@@ -14,13 +14,14 @@ import pandas as pd
 from scipy.special import softmax
 
 from ..common.errors import InputError, collect_warnings
-from ..common.figures import BLUE, GREEN, ORANGE
+from ..common.figures import GREEN, ORANGE
 from ..cox.accuracy.refinement import Refinement
 from ..cox.accuracy.verdict import LaplaceCheck, judge
 from ..cox.fit import state_of
 from ..cox.mixed import CoxmeFit
 from ..engine.integrals.methods import FOR_REFINING, GENERAL
 from coxnb.widgets.chart import (
+    BLUE,
     EDGES,
     FAINT,
     Axis,

@@ -17,8 +17,9 @@ import pandas as pd
 from ..agreement.comparison import MethodComparison
 from ..agreement.widening import WideningLimits
 from ..common.errors import collect_warnings
-from ..common.figures import BLUE, ORANGE
+from ..common.figures import ORANGE
 from coxnb.widgets.chart import (
+    BLUE,
     Axis,
     Chart,
     bars,

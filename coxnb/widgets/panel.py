@@ -118,7 +118,8 @@ def _drawing(chart: Chart, style: str) -> list[str]:
     return [
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="{view}" style="{style}" role="img" ',
         f'aria-label="{_alt(chart)}">',
-        _axes(plot, chart) + f'<svg width="{plot.width}" height="{plot.height}" overflow="hidden">',
+        _axes(plot, chart),
+        f'<svg width="{plot.width}" height="{plot.height}" overflow="hidden" aria-hidden="true">',
         *(_draw(plot, mark) for mark in chart.marks if mark.kind in ("line", "area")),
         "</svg>",
         *(_draw(plot, mark) for mark in chart.marks if mark.kind in ("points", "words")),

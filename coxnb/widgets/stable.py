@@ -13,9 +13,10 @@ import pandas as pd
 
 import coxnb
 from ..common.errors import InputError, collect_warnings
-from ..common.figures import BLUE, GREEN, ORANGE
+from ..common.figures import GREEN, ORANGE
 from ..engine.frailty.laws import LAWS
 from coxnb.widgets.chart import (
+    BLUE,
     EDGES,
     FAINT,
     Axis,

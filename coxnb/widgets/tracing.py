@@ -14,11 +14,17 @@ from matplotlib.collections import PathCollection
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
-from ..common.figures import GREY
-from .chart import FAINT, Axis, Chart, Mark, line, points
+from ..common import figures
+from .chart import BLUE, FAINT, Axis, Chart, Mark, line, points
 
 # %% ../../nbs/api/widgets/tracing.ipynb #be0be9b8
 _STYLES = {"--": "dashed", ":": "dotted"}
+_FOR_ANY_PAGE = {figures.GREY: FAINT, figures.BLUE: BLUE}
+
+
+def _colour(given: Any) -> str:
+    code = to_hex(given).upper()
+    return _FOR_ANY_PAGE.get(code, code)
 
 
 def _label(artist: Any) -> str:
@@ -34,9 +40,9 @@ def _marks(ax: Any) -> Iterator[Mark]:
     for patch in ax.patches:
         corners = patch.get_patch_transform().transform(patch.get_path().vertices)
         x, y = placed(corners, patch.get_data_transform())
-        yield Mark("area", x, y, to_hex(patch.get_facecolor()), _label(patch), opacity=0.18)
+        yield Mark("area", x, y, _colour(patch.get_facecolor()), _label(patch), opacity=0.18)
     for each in ax.collections:
-        colour, label = to_hex(each.get_facecolor()[0]), _label(each)
+        colour, label = _colour(each.get_facecolor()[0]), _label(each)
         if isinstance(each, PathCollection):
             x, y = np.ma.filled(each.get_offsets(), np.nan).T
             yield points(x, y, colour, label, 5, opacity=0.75)
@@ -44,7 +50,7 @@ def _marks(ax: Any) -> Iterator[Mark]:
             for x, y in (path.vertices.T for path in each.get_paths()):
                 yield Mark("area", x, y, colour, label, opacity=0.18)
     for each in ax.lines:
-        colour = FAINT if each.get_color() == GREY else to_hex(each.get_color())
+        colour = _colour(each.get_color())
         look = {
             "size": 1.3 * each.get_linewidth(),
             "style": _STYLES.get(each.get_linestyle(), "solid"),
