@@ -235,7 +235,7 @@ def test_the_five_pages_of_the_site_show_what_the_library_computes(page, cgd, tm
 
 def test_a_page_follows_a_finger_holds_its_axes_and_keeps_labels_as_text(page, tmp_path):
     name = "</script><img src=x onerror=document.title=1>$a$ & a name that is far too long to fit"
-    data = coxnb.datasets.load("cgd").assign(arm=lambda table: table.treat.map(str) + name)
+    data = coxnb.datasets.load("cgd").assign(arm=lambda table: table.treat.astype(str) + name)
     fit = coxnb.coxme("Surv(tstart, tstop, status) ~ arm + (1|id) + (1|center)", data)
     grid = {"id": [0, 0.5, 1.5], "show effects": ["id", "center"]}
     text = widgets.variance_explorer(fit).to_html(tmp_path / "mine.html", grid=grid)

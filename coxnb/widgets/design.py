@@ -140,7 +140,7 @@ def _map_chart(groups: int, events: int, variance: float) -> Chart:
         for shade, name in zip(_SHADES, _BIASES, strict=True)
     ]
     for (y, x), bias in np.ndenumerate(BIAS[variance]):
-        shade = _SHADES[sum(abs(bias) >= most for most in _BIASES.values())]
+        shade = _SHADES[np.digitize(abs(bias), list(_BIASES.values()))]
         marks.append(bars([x - 0.48, x + 0.48], y + 0.48, shade, base=y - 0.48, opacity=0.35))
         marks.append(words(x, y, f"{bias:+}%" if bias else "0%", size=14))
     right, up = _place(events, EVENTS), _place(groups, GROUPS)
