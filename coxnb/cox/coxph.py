@@ -96,6 +96,7 @@ class CoxphFit(CoxFit):
         return blocks + [f"Warning: {doubt}" for doubt in self._state.doubts]
 
 
+# %% ../../nbs/api/cox/coxph.ipynb #b2bad36b
 def fit_design(design: Design, ties: str = "efron", robust: bool = False) -> CoxphFit:
     """`coxph` for a design that has already been built."""
     return CoxphFit(fit_plain(design, ties, robust))

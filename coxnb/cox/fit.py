@@ -451,6 +451,7 @@ class CoxFit(Displayed):
         }
 
 
+# %% ../../nbs/api/cox/fit.ipynb #0a334351
 def state_of(fit: CoxFit) -> FitState:
     """The record behind a fit, for the package's own code and for the examples in this book."""
     if not fit._state.has_rows:

@@ -4,15 +4,18 @@
 
 # %% auto #0
 __all__ = [
+    "NODES",
     "nine_patients",
     "shares",
     "partial_likelihood",
     "DenseFit",
     "dense_laplace",
     "dense_fit",
+    "dense_integral",
 ]
 
 # %% ../../nbs/book/dense_fit.ipynb #e1a2bc75
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -84,3 +87,15 @@ def dense_fit(time: Floats, died: Bools, x: Floats, z: Floats) -> DenseFit:
         lambda sd: -dense_laplace(time, died, x, z, sd**2).integrated, bounds=(0, 5)
     )
     return dense_laplace(time, died, x, z, best.x**2)
+
+
+# %% ../../nbs/book/dense_fit.ipynb #9ad5e186
+NODES = 31  # along each effect: for the nine patients at a variance of 1, enough for six digits
+
+
+def dense_integral(time: Floats, died: Bools, fixed: Floats, z: Floats, variance: float) -> float:
+    """The log IPL by a sum over a grid, for a few effects. `fixed` is X times beta."""
+    grid = np.array(list(product(np.linspace(-6, 6, NODES), repeat=z.shape[1])))
+    risk = np.exp(fixed + np.sqrt(variance) * grid @ z.T)
+    likelihood = (risk[:, died] / (risk @ (time >= time[died, None]).T)).prod(axis=1)
+    return float(np.log(np.average(likelihood, weights=np.exp(-(grid**2).sum(axis=1) / 2))))

@@ -24,7 +24,7 @@ from ..state import FitState
 from ..summaries.report import coefficients_block
 
 # %% ../../../nbs/api/cox/comparison/pooling.ipynb #3894697c
-LEAST_SHARE = 1e-4
+LEAST_SHARE = 1e-4  # as in mice, so that the degrees of freedom agree
 
 
 def barnard_rubin(share: Floats, m: int, complete: float) -> Floats:

@@ -114,6 +114,7 @@ def _summarise(sets: RiskSets, eta: Floats, cluster: Ints | None, notes: list[st
     )
 
 
+# %% ../../../nbs/api/cox/diagnostics/concordance.ipynb #358a5f63
 def _own_risks(predictor: Predictor, marginal: bool) -> Floats:
     """The linear predictor of the fit's own rows. With `tt()`, each piece has its own."""
     design = predictor.design

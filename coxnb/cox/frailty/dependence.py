@@ -59,7 +59,7 @@ def dependence(state: FrailtyState, level: float) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "se", "lower", "upper"])
 
 
-PROFILE_POINTS = 15
+PROFILE_POINTS = 15  # each is a fit, and this many draw a smooth curve
 
 
 @one_thread()

@@ -70,7 +70,7 @@ class WeightedCurve:
         return self.weights * (self.status * (self.step <= last) * self.share[self.step] - expected)
 
 
-POINTS = 20
+POINTS = 20  # along the curve: enough to draw it, and few enough to read as a table
 UNSEEN = 2  # clusters added to the variance, as Agresti and Coull add successes to a count
 FEWEST_PAIRS = 10  # at risk, and with an event so far: with fewer, the band cannot be trusted
 
@@ -171,6 +171,7 @@ class JointSurvival(Displayed):
         return ax
 
 
+# %% ../../../nbs/api/cox/frailty/pairs.ipynb #5f187af7
 def check_joint(
     design: Design,
     clock: Floats,

@@ -150,6 +150,7 @@ def interaction_notes(state: FitState) -> Iterator[str]:
             yield f"The ratios of {name} are for {' and '.join(places)}."
 
 
+# %% ../../../nbs/api/cox/paper/table.ipynb #8ecb497a
 def _notes(state: FitState, rows: pd.DataFrame) -> Iterator[str]:
     design = state.design
     if contained := list(interaction_notes(state)):

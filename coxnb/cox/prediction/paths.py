@@ -68,6 +68,7 @@ def _stretches(predictor: Predictor, reader: Reader, curve: Ints) -> tuple[Float
     return start, stop, order
 
 
+# %% ../../../nbs/api/cox/prediction/paths.ipynb #45a209ad
 def _check_groups(predictor: Predictor, frame: pd.DataFrame, rows: Rows, curve: Ints) -> None:
     """One number must describe the unknown effects all along a path."""
     if not rows.sd.any():

@@ -108,6 +108,7 @@ def _differs(column: pd.Series) -> Bools:
     return (first != second) & (first >= 0) & (second >= 0)
 
 
+# %% ../../../nbs/api/cox/questions/contrasts.ipynb #4d995953
 def _check_strata(encoder: Encoder, both: pd.DataFrame) -> None:
     scope = Reader(both, encoder.memory).scope
     for node in strata_variables(encoder.formula):

@@ -77,6 +77,7 @@ def read_estimates(record: Record, design: Design) -> dict[str, Any]:
     }
 
 
+# %% ../../../nbs/api/cox/storage/estimates.ipynb #5a696826
 def _confirm(likelihood: Likelihood, stored: Any) -> Likelihood:
     """The likelihood with its stored value, from which it may differ by rounding alone."""
     agrees = abs(likelihood.value - typed(stored, float)) <= AGREEMENT * (1 + abs(stored))

@@ -127,6 +127,7 @@ def _read_coding(record: Record) -> Coding:
     return Coding(tuple(terms), tuple(skips), levels, names, columns, contrasts, kept)
 
 
+# %% ../../../nbs/api/cox/storage/model.ipynb #fd7ecf03
 def _grouping_record(grouping: Grouping) -> Record:
     record: Record = {"levels": column_record(grouping.levels)}
     if grouping.cells is not None:
@@ -172,7 +173,7 @@ def _read_random(record: Record) -> tuple[RandomTerm, RandomCoding]:
     return term, RandomCoding(spec, slopes, grouping)
 
 
-# %% ../../../nbs/api/cox/storage/model.ipynb #fd7ecf03
+# %% ../../../nbs/api/cox/storage/model.ipynb #96312c4c
 def model_record(design: Design) -> Record:
     """The "model" block."""
     encoder, formula, cluster = design.encoder, design.encoder.formula, None
@@ -197,6 +198,7 @@ def model_record(design: Design) -> Record:
     }
 
 
+# %% ../../../nbs/api/cox/storage/model.ipynb #66ed2cf0
 def read_model(record: Record) -> Design:
     """The design that a "model" block describes, with no rows."""
     fixed, strata = _read_coding(record["fixed"]), optional(_read_grouping)(record["strata"])

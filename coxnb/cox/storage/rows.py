@@ -51,6 +51,7 @@ def rows_record(design: Design) -> Record:
     }
 
 
+# %% ../../../nbs/api/cox/storage/rows.ipynb #b701258f
 def with_rows(model: Design, record: Record) -> Design:
     """A design that has no rows, with those of a "rows" block."""
     every = read_index(record["index"])

@@ -177,6 +177,7 @@ class SharedMixedFit(SharedFit):
         return median_ratio(self._state.design, variances, key)
 
 
+# %% ../../../nbs/api/cox/storage/shared.ipynb #fc029d20
 def read_shared(document: Record, design: Design) -> SharedFit:
     """The fit in a document that has a summary in place of its rows."""
     summary, kind = document["summary"], document["kind"]

@@ -138,6 +138,7 @@ def column_record(column: pd.Series | pd.Index) -> Record:
     return {"type": kind, "distinct": [label_record(v) for v in distinct], "codes": places}
 
 
+# %% ../../../nbs/api/cox/storage/values.ipynb #807fded6
 def read_column(record: Record) -> pd.Index:
     """The reverse of `column_record`."""
     kind = record["type"]

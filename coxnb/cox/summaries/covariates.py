@@ -182,6 +182,7 @@ class Sample:
         )
 
 
+# %% ../../../nbs/api/cox/summaries/covariates.ipynb #bdda77e6
 def describe(design: Design) -> Sample:
     """Summarise the covariates on the rows of a fit."""
     encoder, fixed = design.encoder, design.encoder.fixed

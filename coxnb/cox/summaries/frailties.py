@@ -84,7 +84,8 @@ def median_ratio(design: Design, variances: dict[str, float], key: str | None) -
 
 
 # %% ../../../nbs/api/cox/summaries/frailties.ipynb #68fb7f4a
-MOST_LABELS, MOST_DRAWN = 40, 2000
+MOST_LABELS = 40  # groups: more names could not be read down one axis
+MOST_DRAWN = 2000  # groups: more lines than this only cover each other
 
 
 def plot_ranef(

@@ -40,7 +40,8 @@ def p_text(p: float) -> str:
 
 
 # %% ../../../nbs/api/cox/summaries/ratios.ipynb #77a773d2
-WIDEST, MARGIN = 1e3, 0.08
+WIDEST = 1e3  # a larger ratio is an interval without end, and would squash the others
+MARGIN = 0.08  # of the axis, on each side: keeps the outermost marks clear of the frame
 
 
 def ratio_limits(values: Floats) -> tuple[float, float]:

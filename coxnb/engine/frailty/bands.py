@@ -22,7 +22,7 @@ from ..partial.baseline import Baseline
 
 # %% ../../../nbs/api/engine/frailty/bands.ipynb #ac5d736d
 WORK = 4e6  # rows times knots: about a second
-FEWEST_KNOTS = 128
+FEWEST_KNOTS = 128  # however large the data: ten times as many as the check below needs for 3%
 AT_ONCE = 16  # columns in a solve, which bounds the memory to a small multiple of the data's
 
 
@@ -52,6 +52,7 @@ def baseline_variance(
     return np.interp(deaths, knots, np.concatenate(values))
 
 
+# %% ../../../nbs/api/engine/frailty/bands.ipynb #bf23b0c0
 def _columns_of(point: FrailtyPoint, groups: Ints) -> Floats:
     """The columns of B for a few groups."""
     return point.solve_groups((np.arange(len(point.a))[:, None] == groups).astype(float))

@@ -144,6 +144,7 @@ def stable_coefficients(alpha: float, counts: Ints) -> Floats:
     return np.concatenate(rows)
 
 
+# %% ../../../nbs/api/engine/frailty/laws.ipynb #94532238
 class Stable(Law):
     """The positive stable law with index alpha. The strength is 1 / alpha - 1."""
 

@@ -95,7 +95,7 @@ class FrailtyPoint:
 
     @cached_property
     def root(self) -> Floats:
-        """The square root of V, with the factor exp(r) that it has away from the maximum."""
+        """The square root of V, with the factor exp(residual) that it has away from the maximum."""
         return np.sqrt(self.posterior.spread) * np.exp(np.minimum(self.residual, 200) / 2)
 
     def _product(self, v: Floats) -> Floats:
@@ -134,7 +134,8 @@ class FrailtyPoint:
 
 
 # %% ../../../nbs/api/engine/frailty/mode.ipynb #fd73a3c1
-MOST_STEPS, HALVINGS = 200, 8
+MOST_STEPS = 200  # a guard: three or four are usual
+HALVINGS = 8  # a step that fails at a hundredth of its length is no better than EM's
 SETTLED = 1e-6  # the squared length of a step after which no other is needed
 
 

@@ -7,6 +7,9 @@ __all__ = [
     "WIDTH",
     "KNOTS",
     "PROBES",
+    "WORK",
+    "FEWEST_SOLVES",
+    "MOST_SOLVES",
     "in_pieces",
     "covariance_root",
     "effect_errors",
@@ -46,12 +49,15 @@ def covariance_root(vcov: Floats) -> Floats:
 
 
 # %% ../../../nbs/api/engine/inference/bands.ipynb #6ff6ac21
-KNOTS, PROBES = 32, 64
+KNOTS = 32  # times that are kept exact: the running average changes little between them
+PROBES = 64  # sign vectors: they find the small part that is missed to within about a fifth
+WORK = 2e7  # rows times solves: a few seconds
+FEWEST_SOLVES, MOST_SOLVES = 128, 1000  # room for the knots and some rows; and a bound on memory
 
 
 def _budget(point: Point) -> int:
     """How many solves to spend: each costs a few passes over the rows."""
-    return int(np.clip(2e7 // point.mode.problem.sets.n, 128, 1000))
+    return int(np.clip(WORK // point.mode.problem.sets.n, FEWEST_SOLVES, MOST_SOLVES))
 
 
 def _row_directions(z: sparse.csr_array) -> sparse.csr_array:

@@ -22,7 +22,7 @@ Absorbed: TypeAlias = Callable[[Floats], Floats]
 
 
 def absorbed_by_effects(point: Point, columns: Floats) -> Floats:
-    """C'Z inv(H) Z'C: the information that Gaussian random effects take from the columns C."""
+    """The information that Gaussian random effects take from these columns, by a solve with H."""
     problem = point.mode.problem
     coupling = problem.root.T @ (problem.layout.zt @ columns)
     return coupling.T @ point.hessian.solve(coupling)

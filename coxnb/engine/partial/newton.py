@@ -4,8 +4,14 @@
 
 # %% auto #0
 __all__ = [
+    "ROUNDING",
     "UNEXPLAINED",
+    "PARTNER",
+    "LEAST_EIGENVALUE",
     "MAX_ITERATIONS",
+    "SETTLED",
+    "STILL_MOVING",
+    "LONGEST_MOVE",
     "standardise",
     "check_identified",
     "invert",
@@ -29,8 +35,10 @@ from ..algebra.sums import sum_by_code
 from .likelihood import Likelihood, score_residuals
 from .risk import RiskSets
 
-
 # %% ../../../nbs/api/engine/partial/newton.ipynb #e23f2712
+ROUNDING = 1e-13  # of a sum: what is left of it below this share is rounding error
+
+
 def standardise(sets: RiskSets, x: Floats) -> tuple[Floats, Floats]:
     """The centred and scaled columns, and the scale that each was divided by."""
     x = np.asfortranarray(x, dtype=float)
@@ -44,14 +52,15 @@ def standardise(sets: RiskSets, x: Floats) -> tuple[Floats, Floats]:
             x - (sum_by_code(stratum, strata, x) / counts[:, None])[stratum]
         )
     scale = np.abs(centred).max(axis=0)
-    constant = scale <= 1e-13 * size  # all that is left of such a column is rounding error
+    constant = scale <= ROUNDING * size
     centred[:, constant], scale[constant] = 0, 1
     centred /= scale
     return centred, scale
 
 
 # %% ../../../nbs/api/engine/partial/newton.ipynb #592b41e8
-UNEXPLAINED = 1e-11
+UNEXPLAINED = 1e-11  # of a column's sum of squares: 10,000 times what rounding leaves
+PARTNER = 1e-4  # of the largest part in a combination: a smaller one is not worth naming
 
 
 def _removal(lost: Bools, terms: Sequence[str]) -> str:
@@ -82,7 +91,7 @@ def check_identified(
         if left[j, j] <= floor[j]:
             slopes = np.linalg.solve(information[:j, :j], information[:j, j])
             parts = np.abs(slopes) * np.sqrt(np.diag(information)[:j])
-            partners = list(compress(names, parts > 1e-4 * parts.max()))
+            partners = list(compress(names, parts > PARTNER * parts.max()))
             raise InputError(
                 f"{name!r} is collinear with {listing(partners)}, so their effects cannot be told "
                 f"apart. {_removal(np.arange(len(names)) == j, terms)}, or centre a covariate "
@@ -92,16 +101,21 @@ def check_identified(
 
 
 # %% ../../../nbs/api/engine/partial/newton.ipynb #b5ddd004
+LEAST_EIGENVALUE = 1e-15  # beside a diagonal of 1, a smaller one is rounding error
+
+
 def invert(information: Floats) -> Floats:
     """The inverse of an information matrix; large, but finite, where it is singular."""
-    unit = np.sqrt(np.maximum(np.diag(information), 1e-15))
+    unit = np.sqrt(np.maximum(np.diag(information), LEAST_EIGENVALUE))
     values, vectors = np.linalg.eigh(information / np.outer(unit, unit))
     vectors /= unit[:, None]
-    return (vectors / np.maximum(values, 1e-15)) @ vectors.T
+    return (vectors / np.maximum(values, LEAST_EIGENVALUE)) @ vectors.T
 
 
 # %% ../../../nbs/api/engine/partial/newton.ipynb #c8561a22
-MAX_ITERATIONS = 60
+MAX_ITERATIONS = 60  # an infinite coefficient cuts the decrement by e a step, and needs about 25
+SETTLED = 1e-9  # the decrement of the last step
+STILL_MOVING = 1e-4  # of a coefficient: far more than a finite one moves once it has settled
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +138,7 @@ class CoxSolution:
         return (score_residuals(self.likelihood, self.x) * self.scale) @ self.vcov
 
 
+# %% ../../../nbs/api/engine/partial/newton.ipynb #7974f3f6
 @one_thread()
 def fit_cox(
     sets: RiskSets,
@@ -148,7 +163,7 @@ def fit_cox(
     while True:
         score, vcov = x.T @ current.gradient, invert(information)
         step = vcov @ score
-        settled = not len(beta) or (bool(decrements) and decrements[-1] < 1e-9)
+        settled = not len(beta) or (bool(decrements) and decrements[-1] < SETTLED)
         if settled or len(decrements) == MAX_ITERATIONS:
             break
         decrements.append(float(score @ step))
@@ -161,8 +176,8 @@ def fit_cox(
             length /= 2
         beta, current, information = beta + length * step, trial, trial.information(x)
 
-    infinite = np.abs(step) > 1e-4 * (1 + np.abs(beta))
-    infinite |= np.diag(information) < 1e-13 * (current.expected @ x**2)
+    infinite = np.abs(step) > STILL_MOVING * (1 + np.abs(beta))
+    infinite |= np.diag(information) < ROUNDING * (current.expected @ x**2)
     return CoxSolution(
         x=x,
         scale=scale,
@@ -177,11 +192,14 @@ def fit_cox(
     )
 
 
-# %% ../../../nbs/api/engine/partial/newton.ipynb #7974f3f6
+# %% ../../../nbs/api/engine/partial/newton.ipynb #fece1c6a
+LONGEST_MOVE = 20  # in a log hazard: a factor of 500 million
+
+
 def first_length(move: Floats, eta: Floats) -> float:
     """The fraction of a Newton step to try first, given the change that it makes to `eta`."""
     reach = max(move.max(), -move.min())
-    return 1.0 if reach <= 20 else min(1.0, max(20, np.ptp(eta)) / reach)
+    return 1.0 if reach <= LONGEST_MOVE else min(1.0, max(LONGEST_MOVE, np.ptp(eta)) / reach)
 
 
 def rounding_error(loglik: float) -> float:
