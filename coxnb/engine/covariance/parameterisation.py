@@ -75,7 +75,7 @@ class Parameterisation:
     @property
     def decay(self) -> Floats:
         """How fast the log of the curvature falls along each coordinate: 1 in t, as above."""
-        return 1.0 * (np.arange(len(self.lower)) < len(self.free))
+        return (np.arange(len(self.lower)) < len(self.free)).astype(float)
 
     @property
     def telling(self) -> Bools:

@@ -22,7 +22,7 @@ LONGEST = 1.0  # a step in t beyond which the parabolas are not to be trusted
 
 def _parabola(seen: dict[float, float], at: float) -> tuple[Floats, float]:
     """Coefficients in t - at, through the three nearest values; and their distances multiplied."""
-    gaps, values = list[float](), []
+    gaps, values = list[float](), list[float]()
     for t in sorted(seen, key=lambda t: abs(t - at)):
         if len(gaps) < 3 and all(abs(t - at - gap) > APART * min(at, 1) for gap in gaps):
             gaps, values = [*gaps, t - at], [*values, seen[t]]

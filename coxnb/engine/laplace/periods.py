@@ -67,7 +67,8 @@ class Periods:
         early = x * self.sets.runs.forward(row_sums).take(self.point)
         same = early - x * np.append(link, 0).take(self.point)
         totals, weighted = (
-            np.bincount(self.cell, each, self.count * q).reshape(-1, q) for each in (x, early)
+            np.bincount(self.cell, each, self.count * q).astype(float, copy=False).reshape(-1, q)
+            for each in (x, early)
         )
         half = weighted.T @ np.subtract(self.runs.backward(totals), totals, out=totals)
         first = np.column_stack([same / 2, same, early])
