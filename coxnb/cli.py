@@ -235,17 +235,24 @@ def _datasets(args: argparse.Namespace) -> str:
 
 # %% ../nbs/api/cli.ipynb #7b921f0c
 def _workshop(args: argparse.Namespace) -> str:
-    from coxnb.workshop import copy_lessons, open_lab
+    from coxnb.workshop.copies import copy_lessons, older_copies, open_lab
 
     if args.port is not None and not 0 < args.port < 2**16:
         raise InputError(f"--port {args.port} must lie between 1 and 65535.")
     made = copy_lessons(args.folder)
+    folder = next(iter(made)).parent
     lines = [f"{'Copied' if new else 'Kept  '} {path}" for path, new in made.items()]
-    if not all(made.values()):
+    if older := older_copies(folder):
+        lines += [
+            f"From an earlier edition: {', '.join(path.name for path in older)}.",
+            "They still run. To get the new edition, rename them and run this again,",
+            "or name a new folder: coxnb workshop NEW-FOLDER",
+        ]
+    elif not all(made.values()):
         lines.append("To start a kept notebook afresh, rename or delete it and run this again.")
     if not args.copy_only:
         print(*lines, sep="\n", flush=True)
-        open_lab(next(iter(made)).parent, port=args.port, browser=not args.no_browser)
+        open_lab(folder, port=args.port, browser=not args.no_browser)
     return "\n".join(lines)
 
 
