@@ -1,7 +1,8 @@
 # Each target does its own set-up, in a virtual environment inside this folder.
 #   make run      fit and print a mixed-effects Cox model
-#   make test     every check: exported, lint, types, notebooks, docs, pytest (each is a target too)
+#   make test     every check: exported, lint, types, notebooks, site, pytest, browser (each a target)
 #   make docs     run the notebooks and build the site from them, into build/site/
+#   make serve    show that site at http://127.0.0.1:8000, where search results have their context
 #   make bench    time the fits, beside R's coxme and SurPyval where those are installed
 #   make workshop copy the workshop's notebooks to coxnb-workshop/ and open JupyterLab
 #   make export   write coxnb/ from the notebooks in nbs/
@@ -10,6 +11,7 @@ NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 PYTHON ?= $(shell for p in python3 python3.14 python3.13 python3.12 python3.11 python; do \
 	$$p $(NEW_ENOUGH) 2>/dev/null && echo $$p && exit; done; echo python3)
 
+PORT ?= 8000
 RUN := .venv-run
 DEV := .venv
 # Packages are compiled as they are first imported. Without that cache, each process starts slowly.
@@ -22,10 +24,12 @@ endif
 # Tests never download. They run one process a core, so each process keeps to one thread.
 TESTING := $(WITH_DATA) COXNB_OFFLINE=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
+NEED_SITE := tests/test_browser.py tests/test_site.py
+
 # Keeps the output of parallel targets apart. macOS's make 3.81 cannot.
 IN_TURN := $(if $(filter output-sync,$(.FEATURES)),--output-sync)
 
-.PHONY: run workshop test export exported lint types notebooks docs site pytest bench
+.PHONY: run workshop test export exported lint types notebooks docs site serve pytest browser bench
 
 run: $(RUN)/installed
 	$(RUN)/bin/coxnb fit cgd "Surv(tstart, tstop, status) ~ treat + age + (1 | id)"
@@ -33,10 +37,12 @@ run: $(RUN)/installed
 workshop: .venv-workshop/installed
 	.venv-workshop/bin/coxnb workshop $(ARGS)
 
+# The site and then the browser make the longest chain, and can use only one core. The other tests
+# run beside them at a lower priority, and so fill whatever is left.
 test: $(DEV)/installed
-	@$(MAKE) --no-print-directory -j2 types exported lint
-	@$(MAKE) --no-print-directory notebooks
-	@$(MAKE) --no-print-directory -j2 $(IN_TURN) site pytest
+	@$(MAKE) --no-print-directory -j2 exported lint
+	@$(MAKE) --no-print-directory -j2 types notebooks
+	@$(MAKE) --no-print-directory -j2 $(IN_TURN) browser pytest
 
 export: $(DEV)/installed
 	$(IN_DEV) nbdev-export
@@ -58,13 +64,17 @@ notebooks: $(DEV)/installed
 docs: notebooks
 	@$(MAKE) --no-print-directory site
 
-# The site, from the notebooks as they were last run.
+# The site, from the notebooks as they were last run. It is built afresh, because Sphinx warns only
+# of the pages that it reads again.
 site: $(DEV)/installed
-	rm -rf build/pages build/site
-	cp -R build/executed build/pages
-	cp -R docs/*.md docs/images build/pages
-	$(IN_DEV) sphinx-build --quiet --fail-on-warning -c docs -d build/pages/.doctrees build/pages build/site
-	@echo "The site is built. Open build/site/index.html."
+	rm -rf build/pages build/doctrees build/jupyter_execute build/site
+	$(IN_DEV) python docs/pages.py
+	$(IN_DEV) sphinx-build --quiet --fail-on-warning -c docs -d build/doctrees build/pages build/site
+	@echo "The site is built. Open build/site/index.html, or run: make serve"
+
+serve: $(DEV)/installed
+	@test -f build/site/index.html || $(MAKE) --no-print-directory docs
+	$(IN_DEV) python -m http.server --bind 127.0.0.1 --directory build/site $(PORT)
 
 bench: $(DEV)/installed
 	$(WITH_DATA) python benchmarks/speed.py $(ARGS)
@@ -72,10 +82,17 @@ ifeq ($(ARGS),)
 	$(WITH_DATA) python benchmarks/startup.py
 	$(WITH_DATA) python benchmarks/sliders.py
 	$(WITH_DATA) python benchmarks/scaling.py
+	$(WITH_DATA) python benchmarks/relatives.py
+	$(WITH_DATA) python benchmarks/frailty.py speed $$(command -v Rscript >/dev/null || echo --no-r)
+	$(WITH_DATA) python benchmarks/scan.py speed
+	$(WITH_DATA) python benchmarks/questions.py speed
 endif
 
 pytest: $(DEV)/installed
-	$(TESTING) pytest -n auto --dist worksteal
+	$(TESTING) nice pytest -n auto --dist worksteal $(addprefix --ignore=,$(NEED_SITE))
+
+browser: site
+	$(TESTING) pytest $(NEED_SITE)
 
 $(RUN)/installed: PACKAGE := .
 $(DEV)/installed: PACKAGE := .[dev]

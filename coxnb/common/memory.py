@@ -65,6 +65,8 @@ def set_memory_limit(size: float | str | None) -> None:
     what the machine reports. Windows reports nothing, and 16 GiB is assumed there. Worker
     processes see only the environment variable.
 
+    Examples
+    --------
     >>> coxnb.set_memory_limit(64)
     >>> coxnb.set_memory_limit(None)
     """

@@ -187,6 +187,14 @@ def replicate(
     whatever an enclosing `joblib.parallel_config` says, which may be a Dask cluster. The results
     depend on `seed` alone. A task that can fail should say so in its result: an exception ends
     the whole run. Each distinct warning of coxnb's is issued once, at the end, wherever it arose.
+
+    Examples
+    --------
+    >>> def events(rng):
+    ...     return int(coxnb.simulate.trial(centres=5, seed=rng).status.sum())
+    >>> counts = coxnb.studies.replicate(events, 20, seed=1)
+    >>> len(counts), counts == coxnb.studies.replicate(events, 20, seed=1)
+    (20, True)
     """
     check_repeats("replicates", replicates)
     require_memory(32 * replicates, f"replicates={replicates:,}", "Ask for fewer.")

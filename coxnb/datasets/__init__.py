@@ -15,12 +15,24 @@ from .download import fetch, find, read_saved
 
 # %% ../../nbs/api/datasets/package.ipynb #ec705d3e
 def names() -> list[str]:
-    """The names that `load` and `describe` accept."""
+    """The names that `load` and `describe` accept.
+
+    Examples
+    --------
+    >>> "lung" in coxnb.datasets.names()
+    True
+    """
     return list(catalogue())
 
 
 def available(name: str) -> bool:
-    """Whether the data set is on this machine, so that loading it needs no network."""
+    """Whether the data set is on this machine, so that loading it needs no network.
+
+    Examples
+    --------
+    >>> coxnb.datasets.available("cgd")
+    True
+    """
     entry = look_up(name)
     return not entry.upstream or find(entry) is not None
 
@@ -33,6 +45,14 @@ def load(name: str, *, download: bool = True) -> pd.DataFrame:
     names, then in the cache, and is otherwise downloaded. `download=False`, or `COXNB_OFFLINE=1`
     in the environment, forbids the download. If the set cannot be had, an `InputError` says how
     to supply it.
+
+    Examples
+    --------
+    >>> lung = coxnb.datasets.load("lung")
+    >>> lung[["time", "status", "age", "sex"]].head(2)
+       time  status  age  sex
+    0   306       2   74    1
+    1   455       2   68    1
     """
     entry = look_up(name)
     if entry.upstream:
@@ -44,7 +64,14 @@ def load(name: str, *, download: bool = True) -> pd.DataFrame:
 
 # %% ../../nbs/api/datasets/package.ipynb #864a48cd
 def describe(name: str) -> Report:
-    """The study, the meaning of each column and whom to credit. It downloads nothing."""
+    """The study, the meaning of each column and whom to credit. It downloads nothing.
+
+    Examples
+    --------
+    >>> about = coxnb.datasets.describe("cgd")
+    >>> "granulomatous" in str(about)
+    True
+    """
     entry = look_up(name)
     meanings = [
         f"{meaning}: {', '.join(entry.levels[column])}" if column in entry.levels else meaning

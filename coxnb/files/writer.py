@@ -111,6 +111,13 @@ def write_table(
     No label or name can become a formula: in .xlsx they are stored as text, and in the other
     formats one that begins with =, +, - or @ gets an apostrophe in front. The index is written
     unless it is unnamed integers; `index=True` or `False` overrules that. Durations become days.
+
+    Examples
+    --------
+    >>> fit = coxnb.coxph("Surv(time, status) ~ age + sex", coxnb.datasets.load("lung"))
+    >>> coxnb.write_table(fit.tidy(), "model.csv")
+    >>> coxnb.read_table("model.csv").term.tolist()
+    ['age', 'sex']
     """
     if not isinstance(frame, pd.DataFrame | pd.Series):
         raise InputError(

@@ -91,6 +91,12 @@ def trial(
     -------
     The columns `time`, `status` (1 for an event), `trt` (0 or 1) and `centre` (from 1), and the
     truth: `centre_effect`, `interaction_effect` and their total with treatment, `log_hazard`.
+
+    Examples
+    --------
+    >>> trial = coxnb.simulate.trial(centres=20, patients=50, centre_sd=0.5, seed=1)
+    >>> len(trial), trial.centre.nunique()
+    (1000, 20)
     """
     (share,) = check_numbers("censored", censored, 1, low=0)
     if share >= 1:
