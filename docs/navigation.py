@@ -62,7 +62,9 @@ def _add_context(app: Any, page: str, template: str, context: dict[str, Any], tr
         context["notebook"] = f"notebooks/{page}.ipynb"
 
 
-def _link_source(app: Any, kind: str, name: str, value: Any, options: Any, lines: list[str]) -> None:
+def _link_source(
+    app: Any, kind: str, name: str, value: Any, options: Any, lines: list[str]
+) -> None:
     """End the help of a function or class with a link to the notebook that defines it."""
     if kind in ("function", "class", "exception") and value.__module__.startswith("coxnb."):
         parts = value.__module__.split(".")[1:]

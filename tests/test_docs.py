@@ -65,7 +65,9 @@ def test_all_that_is_listed_is_explained(path):
             described = ModuleAnalyzer.for_module(kind.__module__).find_attr_docs()
             fields = set(inspect.get_annotations(kind))
             silent = {name for name in fields if (kind.__name__, name) not in described}
-            silent |= {name for name in vars(kind) if not inspect.getdoc(getattr(kind, name))} - fields
+            silent |= {
+                name for name in vars(kind) if not inspect.getdoc(getattr(kind, name))
+            } - fields
             assert not {name for name in silent if not name.startswith("_")}
 
 
