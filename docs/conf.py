@@ -33,6 +33,7 @@ myst_heading_anchors = 3
 default_role = "code"
 
 autosummary_generate = ["api.md"]
+autodoc_member_order = "groupwise"
 autodoc_typehints = "none"
 add_module_names = False
 napoleon_use_rtype = False

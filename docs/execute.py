@@ -31,6 +31,8 @@ import nbformat
 from IPython.core.displayhook import DisplayHook
 from IPython.core.displaypub import DisplayPublisher
 from IPython.core.interactiveshell import InteractiveShell
+from matplotlib.artist import Artist
+from matplotlib.figure import Figure
 from traitlets.config import Config
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -102,9 +104,14 @@ class LastValue(DisplayHook):
         pass
 
     def write_format_data(self, format_dict: Any, md_dict: Any = None) -> None:
-        # Nobody wants to read "<Axes: >" above a figure. An explorer has recorded itself.
-        if format_dict and not format_dict.get("text/plain", "").startswith("<Axes"):
-            _record(format_dict, md_dict)
+        _record(format_dict, md_dict)
+
+    def compute_format_data(self, result: Any) -> Any:
+        # Nobody wants to read "<Axes: >" or "Text(0.5, 0, 'Days')" above a figure.
+        first = result[0] if isinstance(result, list) and result else result
+        if isinstance(first, Artist) and not isinstance(first, Figure):
+            return {}, {}
+        return super().compute_format_data(result)
 
 
 class Shell(InteractiveShell):
@@ -114,7 +121,7 @@ class Shell(InteractiveShell):
         pass
 
 
-def _describe(figure: Any, printer: Any, cycle: bool) -> None:
+def _describe(figure: Figure, printer: Any, cycle: bool) -> None:
     """A figure as text, for those who cannot see it: the title and the axes of each panel."""
     panels = []
     for ax in figure.axes:
@@ -149,7 +156,7 @@ def _shell() -> Shell:
     formatter.active_types = formatter.format_types
     shell.enable_matplotlib("inline")
     shell.run_line_magic("config", "InlineBackend.figure_formats = ['retina']")
-    formatter.formatters["text/plain"].for_type("matplotlib.figure.Figure", _describe)
+    formatter.formatters["text/plain"].for_type(Figure, _describe)
     # The file and line of a warning would be those of the machine that built the site.
     warnings.formatwarning = lambda message, kind, *_, **__: f"{kind.__name__}: {message}\n"
     return shell
@@ -181,6 +188,15 @@ def execute(path: Path, cache: Path) -> tuple[float, str]:
     return time.process_time() - began, ""
 
 
+def _alone(path: Path, cache: Path) -> tuple[float, str]:
+    try:
+        return execute(path, cache)
+    finally:
+        # Joblib's idle workers would keep this process, and so a core, waiting for five minutes.
+        for worker in multiprocessing.active_children():
+            worker.terminate()
+
+
 def main() -> int:
     """Run the notebooks and pages that are named, or all of them."""
     paths = [Path(name).resolve() for name in sys.argv[1:]]
@@ -195,7 +211,7 @@ def main() -> int:
     def apart(path: Path) -> tuple[float, str]:
         # One pool with max_tasks_per_child=1 would be simpler, but it can hang in Python 3.11.
         with ProcessPoolExecutor(1, mp_context=context) as process:
-            return process.submit(execute, path, Path(cache)).result()
+            return process.submit(_alone, path, Path(cache)).result()
 
     failed = 0
     with TemporaryDirectory() as cache, ThreadPoolExecutor(os.cpu_count()) as pool:

@@ -1,6 +1,5 @@
 """The API reference lists all that is public, and every example in the help runs."""
 
-import dataclasses
 import doctest
 import importlib
 import inspect
