@@ -188,15 +188,6 @@ def execute(path: Path, cache: Path) -> tuple[float, str]:
     return time.process_time() - began, ""
 
 
-def _alone(path: Path, cache: Path) -> tuple[float, str]:
-    try:
-        return execute(path, cache)
-    finally:
-        # Joblib's idle workers would keep this process, and so a core, waiting for five minutes.
-        for worker in multiprocessing.active_children():
-            worker.terminate()
-
-
 def main() -> int:
     """Run the notebooks and pages that are named, or all of them."""
     paths = [Path(name).resolve() for name in sys.argv[1:]]
@@ -205,13 +196,15 @@ def main() -> int:
         # The slow ones go first, so that no core waits for them at the end.
         paths = sorted(sources(), key=lambda path: path.is_relative_to(SOURCE / "api"))
     os.environ["TQDM_DISABLE"] = "1"
+    # n_jobs=-1 starts no workers: the cores are busy, and idle workers hold a process for minutes.
+    os.environ["LOKY_MAX_CPU_COUNT"] = "1"
     context = multiprocessing.get_context("spawn" if os.name == "nt" else "forkserver")
     context.set_forkserver_preload(PRELOAD)
 
     def apart(path: Path) -> tuple[float, str]:
         # One pool with max_tasks_per_child=1 would be simpler, but it can hang in Python 3.11.
         with ProcessPoolExecutor(1, mp_context=context) as process:
-            return process.submit(_alone, path, Path(cache)).result()
+            return process.submit(execute, path, Path(cache)).result()
 
     failed = 0
     with TemporaryDirectory() as cache, ThreadPoolExecutor(os.cpu_count()) as pool:
