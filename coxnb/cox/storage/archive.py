@@ -169,7 +169,7 @@ def _check_version(path: object, document: Record) -> None:
     if document["version"] > VERSION:
         raise InputError(
             f"{str(path)!r} is in format {document['version']}, which is newer than the format "
-            f"{VERSION} that this release reads. Upgrade with: pip install --upgrade coxnb"
+            f"{VERSION} that this release reads. Please upgrade coxnb to open it."
         )
     if document["version"] < 1:
         raise ValueError("its version is unknown")
