@@ -66,7 +66,7 @@ def library(module: str, what: str) -> Any:
         package = module.partition(".")[0].replace("_", "-")
         raise InputError(
             f"It is {what}, and reading that needs {package}, from coxnb's extra 'formats' "
-            f'(in a clone: pip install ".[formats]"). To add just this, run: "{sys.executable}" -m pip '
+            f'(pip install ".[formats]"). To add just this, run: "{sys.executable}" -m pip '
             f"install {package}"
         ) from None
 
