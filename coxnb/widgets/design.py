@@ -119,11 +119,15 @@ def _gap_chart(curves: pd.DataFrame, sd: float, check: LaplaceCheck) -> Chart:
 # %% ../../nbs/api/widgets/design.ipynb #d734a02e
 GROUPS, EVENTS = (10, 50, 200), (1, 2, 5, 20)
 BIAS: dict[float, list[list[int]]] = {
-    0.1: [[-23, -9, -3, 0], [-22, -7, -3, -1], [-13, -6, -2, -1]],
-    1: [[-21, -7, -2, 0], [-22, -7, -2, 0], [-22, -7, -2, 0]],
-    8: [[-40, -15, -7, -2], [-17, -6, -3, -1], [-16, -6, -3, -1]],
+    0.1: [[-23, -9, -3, -1], [-19, -6, -3, -1], [-11, -6, -2, -1]],
+    0.25: [[-22, -9, -3, 0], [-20, -7, -3, 0], [-15, -8, -3, 0]],
+    0.5: [[-22, -9, -2, 0], [-19, -8, -2, 0], [-19, -8, -2, 0]],
+    1: [[-22, -8, -2, 0], [-22, -7, -2, 0], [-22, -7, -2, 0]],
+    2: [[-21, -7, -2, 0], [-20, -6, -2, 0], [-21, -6, -2, 0]],
+    4: [[-21, -7, -3, -1], [-18, -6, -2, -1], [-18, -6, -2, -1]],
+    8: [[-22, -8, -4, -2], [-16, -6, -3, -1], [-16, -6, -3, -1]],
 }
-_BIASES = {"under 3%": 3, "3 to 10%": 10, "over 10%": np.inf}
+_BIASES = {"under 5%": 5, "5 to 10%": 10, "over 10%": np.inf}
 
 
 def _place(value: int, ticks: tuple[int, ...]) -> float:
@@ -133,8 +137,6 @@ def _place(value: int, ticks: tuple[int, ...]) -> float:
 
 
 def _map_chart(groups: int, events: int, variance: float) -> Chart:
-    if variance not in BIAS:
-        return Chart("Laplace's bias in the variance", "Not yet measured at this variance.")
     marks = [
         bars([0, 0], 0, shade, name, opacity=0.35)
         for shade, name in zip(_SHADES, _BIASES, strict=True)
@@ -164,7 +166,7 @@ class _Design(Simulated):
         controls = {
             "groups": scale("Groups", 50, [10, 20, 50, 100, 200, 500]),
             "events": scale("Events per group", 2, [1, 2, 3, 5, 10, 20, 50]),
-            "variance": scale("True variance", 1, [0.1, 0.25, 0.5, 1, 2, 4, 8]),
+            "variance": scale("True variance", 1, list(BIAS)),
         }
         super().__init__("Where does the Laplace approximation break?", controls, seed)
 

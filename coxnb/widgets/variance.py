@@ -194,7 +194,8 @@ class _Variances(Explorer):
 
     def _grids(self) -> list[Grid]:
         menus = {k: offered(self.controls[k]) for k in (_EFFECTS, _RATIOS) if k in self.controls}
-        most = 12 if len(self._keys) > 3 or self._best.n * len(self._keys) > LARGE_FIT else 45
+        count = len(self._keys)
+        most = 12 if count > 3 or self._best.n * count > LARGE_FIT else 24 if count > 1 else 45
         return [menus, *({key: offered(self.controls[key], most)} | menus for key in self._keys)]
 
     def _curve(self, key: str, others: dict[str, float]) -> pd.Series:
