@@ -99,7 +99,7 @@ def survival(table: LifeTable) -> Floats:
 
 
 def _steps(table: LifeTable) -> tuple[Floats, Floats]:
-    """1 / (n - d) and d / (n (n - d)), with 0 where the curve ends."""
+    """1 / (y - d) and d / (y (y - d)), with 0 where the curve ends."""
     jump = 1 / np.where(table.survivors > 0, table.survivors, np.inf)
     return jump, jump * table.events / table.at_risk
 
