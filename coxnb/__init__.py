@@ -1,7 +1,9 @@
 """Clustered survival data and method comparison.
 
 `coxph` and `coxme` fit Cox models from R's formulas, without and with random effects.
-`stable_frailty` estimates dependence within clusters, and `compare_methods` compares methods of measurement.
+`kaplan_meier` draws curves without a model, and `scan` tests many variants against a fit.
+`shared_frailty` and `stable_frailty` estimate dependence within clusters.
+`compare_methods` compares methods of measurement.
 `datasets`, `simulate` and `read_table` supply data, and `widgets` has sliders for notebooks.
 
 To start:
@@ -22,6 +24,7 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow the lazy
     from coxnb import simulate as simulate
     from coxnb import studies as studies
     from coxnb import widgets as widgets
+    from coxnb import workshop as workshop
     from coxnb.agreement.comparison import compare_methods as compare_methods
     from coxnb.agreement.comparison import mandel_test as mandel_test
     from coxnb.common.errors import ApproximationWarning as ApproximationWarning
@@ -59,6 +62,7 @@ _HOMES = {
     "simulate": "simulate",
     "studies": "studies",
     "widgets": "widgets",
+    "workshop": "workshop",
     "read_table": "files.reader",
     "write_table": "files.writer",
     "Relatedness": "design.relatedness",
