@@ -24,11 +24,11 @@ def _slopes(model: MixedModel, found: Estimate, edf: float) -> Floats:
     weights = expected[row]
 
     def over_rows(values: Floats) -> Floats:
-        return np.bincount(z.indices, values, layout.q) + 1e-300
+        return np.bincount(z.indices, values, layout.q).astype(float) + 1e-300
 
     information, prior = over_rows(weights * squares), row_squares(found.point.mode.problem.root)
     variance = prior / (1 + prior * information)
-    borrowed = min(1, edf / max(information @ variance, 1e-300))
+    borrowed = min(1, edf / max(float(information @ variance), 1e-300))
     for term, span in zip(layout.terms, layout.spans, strict=True):
         variance[span] *= 1 if term.exchangeable else borrowed
     leverage = information * variance

@@ -131,7 +131,7 @@ class DenseDeterminant:
         return p, p
 
 
-def _square_root(matrix: Floats) -> Floats:
+def _square_root(matrix: Floats) -> Matrix:
     with suppress(np.linalg.LinAlgError):
         return np.linalg.cholesky(matrix + np.diag(1e-13 * np.diag(matrix) + 1e-300))
     values, vectors = np.linalg.eigh(matrix)
@@ -141,7 +141,7 @@ def _square_root(matrix: Floats) -> Floats:
 def _dense(g: HazardCurvature) -> DenseDeterminant:
     deaths = len(g.scale)
     t = g.to_sites(np.eye(deaths)) if deaths <= g.sites.count else _square_root(g.coupling.matrix())
-    lower = np.linalg.cholesky(np.eye(t.shape[1]) - t.T @ g.covariance(t))
+    lower: Matrix = np.linalg.cholesky(np.eye(t.shape[1]) - t.T @ g.covariance(t))
     return DenseDeterminant(2 * float(np.log(np.diag(lower)).sum()), lower, t)
 
 

@@ -66,7 +66,7 @@ def _axes(point: Point, events: float) -> Floats:
     zx, xx = point.mode.derivatives.border
     cross = point.mode.problem.root.T @ zx
     information = xx - cross.T @ point.hessian.solve(cross) if cross.size else xx
-    return np.linalg.cholesky(invert(information) * events)
+    return np.linalg.cholesky(invert(information) * events).astype(float)
 
 
 def _first(surface: Surface, theta: Floats, state: Floats) -> Trial:

@@ -35,7 +35,7 @@ from .groups import LEAST_EXPOSURE, MOST_VARIANCE, integrate_groups
 from .hazard import HazardCurvature
 from .sites import Sites
 from ..laplace.coupling import RiskSetCoupling
-from ..laplace.elimination import SparseFactor, factor_sparse_part
+from ..laplace.elimination import Factor, factor_sparse_part
 from ..partial.likelihood import Likelihood
 
 # %% ../../../nbs/api/engine/integrals/propagation.ipynb #9f2a1bac
@@ -62,7 +62,7 @@ class Gaussian:
 
     precision: Floats  # tau
     pull: Floats  # nu
-    factor: SparseFactor
+    factor: Factor
     effects: Floats  # the mean of b
     variances: Floats  # of each site's x
 

@@ -17,7 +17,7 @@ from ..algebra.krylov import padded_blocks
 from ..covariance.independent import Independent
 from ..covariance.structure import group_design
 from ..laplace.coupling import CouplingPattern
-from ..laplace.elimination import Layout, SparseFactor
+from ..laplace.elimination import Factor, Layout
 from ..laplace.objective import MixedModel
 
 
@@ -40,7 +40,7 @@ def same_effects(layout: Layout) -> Ints:
     chosen, rng = np.arange(layout.q), np.random.default_rng(0)
     for term, span in zip(layout.terms, layout.spans, strict=True):
         if not term.exchangeable:
-            root = term.factor(sum(term.alone(j) for j in range(term.variances)) / term.variances)
+            root = term.factor(np.mean([term.alone(j) for j in range(term.variances)], axis=0))
             products = root @ (root.T @ rng.normal(size=(len(term.blocks), 3)))
             order = np.argsort(products[:, 0])
             steps, sizes = np.diff(products[order], axis=0), np.abs(products[order[1:]]).max(axis=1)
@@ -91,11 +91,11 @@ class Sites:
         weights[self.first] = precision
         return self.model.layout.gram(weights)
 
-    def effects(self, factor: SparseFactor, pull: Floats) -> Floats:
+    def effects(self, factor: Factor, pull: Floats) -> Floats:
         """V Z' times values on the sites, where V is the covariance of b under that factor."""
         return factor.effects.apply(factor.effects.transpose(self.zt @ pull))
 
-    def variances(self, factor: SparseFactor) -> Floats:
+    def variances(self, factor: Factor) -> Floats:
         """The diagonal of Z V Z'."""
         return self.model.pattern.row_variances(factor, self.z)
 

@@ -184,11 +184,11 @@ class Survey:
         self.rough, self.precision = rough, ROUGHLY if rough else PRECISION
         self.centre, self.surface, size = centre, centre.surface, len(centre.x)
         self.hessian = hessian.copy()
-        self.slope = (
+        self.slope: Floats = (
             before.slope + before.bend @ (centre.x - before.centre.x) if before else 0 * centre.x
         )
-        self.bend = before.bend.copy() if before else np.zeros((size, size))
-        self.rates = dict(before.rates) if before else {}  # of the state, by coordinate
+        self.bend: Floats = before.bend.copy() if before else np.zeros((size, size))
+        self.rates: dict[int, Floats] = dict(before.rates) if before else {}  # of the state
         self.shifts: dict[int, Floats] = {}  # the same for the effects
         self.strides = STRIDE / np.sqrt(np.abs(np.diag(hessian)) + (STRIDE / LONGEST_STRIDE) ** 2)
         self.complete = True
@@ -213,7 +213,7 @@ class Survey:
         """The trial at the end of a move, accurate enough for a derivative of that order."""
         x = self.centre.x + move
         length = np.sqrt(move**2 @ np.abs(np.diag(self.hessian)))  # in standard errors
-        tolerance = max((self.precision * length**order) ** 2, FINEST)
+        tolerance = max(float(self.precision * length**order) ** 2, FINEST)
         found = self.surface.at(x, self.guess(x, self.centre), tolerance)
         self.complete &= found is not None
         return found
