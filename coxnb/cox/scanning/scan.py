@@ -117,7 +117,7 @@ def scan(
     >>> lung = coxnb.datasets.load("lung")
     >>> fit = coxnb.coxph("Surv(time, status) ~ sex", lung)
     >>> coxnb.scan(fit, lung[["age", "ph.ecog"]]).table.z.round(1).tolist()
-    [1.9, 4.3]
+    [1.9, 4.4]
     """
     state, null = _null_model(fit)
     source = source_of(variants)

@@ -116,7 +116,7 @@ def padded_blocks(labels: Ints) -> list[tuple[Ints, Ints, Ints]]:
     return groups
 
 
-# %% ../../../nbs/api/engine/algebra/krylov.ipynb #8cdfe5b1
+# %% ../../../nbs/api/engine/algebra/krylov.ipynb #05f8b060
 @dataclass(frozen=True, eq=False)
 class Lanczos:
     """What a run of Lanczos's method has learnt about G. Arrays have one row for each block."""
@@ -129,7 +129,7 @@ class Lanczos:
     bases: list[_Basis]
 
     def eigenpairs(self, labels: Ints) -> tuple[Floats, Floats]:
-        """Eigenvalues of T, and eigenvectors; column j holds the j-th vector of every block."""
+        """Eigenvalues of G in the basis, and eigenvectors: column j has each block's j-th."""
         k = self.alpha.shape[1]
         values, rotations = np.linalg.eigh(_tridiagonal(self.alpha, self.beta))
         vectors = np.zeros((len(labels) + 1, k))
@@ -166,7 +166,7 @@ def lanczos(
         image[:-1] = product(vector[:-1])
         for basis in bases:
             alpha[basis.blocks], beta[basis.blocks] = basis.extend(image, vector)
-        pivot = np.maximum(1 - alpha - carried, BELOW_ONE)  # of the Cholesky factor of I - T
+        pivot = np.maximum(1 - alpha - carried, BELOW_ONE)  # of the Cholesky factor of I - G
         logdet += weight * (np.log(pivot) + alpha).sum()
         rest, carried = np.maximum(rest - alpha, 0), beta**2 / pivot
         largest = np.where(beta > 0, np.minimum(rest, alpha + beta), rest)
@@ -178,9 +178,9 @@ def lanczos(
     return Lanczos(float(logdet), float(error), rest, alphas[: k + 1].T, betas[: k + 1].T, bases)
 
 
-# %% ../../../nbs/api/engine/algebra/krylov.ipynb #05f8b060
+# %% ../../../nbs/api/engine/algebra/krylov.ipynb #6808f60c
 class LowRank:
-    """The matrix I - QTQ' of a Lanczos run."""
+    """The matrix I - G, with G as a Lanczos run knows it."""
 
     def __init__(self, run: Lanczos, labels: Ints) -> None:
         self.values, self.vectors = run.eigenpairs(labels)
@@ -197,7 +197,7 @@ class LowRank:
         return v + self._spread @ (change * (self._spread.T @ v).T).T
 
     def excess_forms(self, v: Floats) -> Floats:
-        """For each column, by how much v' inv(I - QTQ') v exceeds v'v."""
+        """For each column, by how much v' inv(this matrix) v exceeds v'v."""
         return (self.values / (1 - self.values)).ravel() @ (self._spread.T @ v) ** 2
 
 

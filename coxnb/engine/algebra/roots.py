@@ -91,7 +91,7 @@ class DescentPrecision(Precision):
 
 
 # %% ../../../nbs/api/engine/algebra/roots.ipynb #464f0d3e
-NUGGET = 1e-8
+NUGGET = 1e-8  # where the change to the model and the rounding in Q are about equal
 NEARLY_SINGULAR = 100  # an eigenvalue within this factor of the nugget is taken for a zero
 
 

@@ -20,9 +20,7 @@ from .parameterisation import Parameter, Parameterisation
 from ..partial.likelihood import Likelihood
 
 # %% ../../../nbs/api/engine/covariance/structure.ipynb #ad5a1e86
-SINGULAR = (
-    1e-5  # a root with a smaller singular value has a square whose inverse is mostly rounding
-)
+SINGULAR = 1e-5  # with a smaller singular value in its root, an inverse is mostly rounding
 
 
 class Structure:

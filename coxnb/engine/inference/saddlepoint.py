@@ -30,7 +30,7 @@ def _pooled(v: Floats, expected: Floats) -> tuple[Floats, Floats]:
 
 # %% ../../../nbs/api/engine/inference/saddlepoint.ipynb #fda6bafe
 LONGEST = 2.0  # the most that one step may add to any exponent
-MOST_STEPS = 200  # a guard: enough for an exponent to reach 400, beyond which no tail can be held
+MOST_STEPS = 200  # a guard: far more than a tail that can be held needs
 
 
 def _upper_tail(values: Floats, mass: Floats, z: Floats) -> Floats:

@@ -129,9 +129,7 @@ class PrecisionHessian(Hessian):
 
 # %% ../../../nbs/api/engine/laplace/hessian.ipynb #30281054
 TIGHT, LOOSE = 4e-7, 4e-4  # tolerances on log|H|, for small and for large models
-SPREAD_TOLERANCE = (
-    2e-9  # an eigenvalue left out costs half its square there, but itself in a variance
-)
+SPREAD_TOLERANCE = 2e-9  # a missed eigenvalue costs half its square there, but itself in a variance
 SOLVED = 1e-20  # the fall in a solve's squared error: ten digits, which is all that the data allow
 LAST_TERM, MOST_TERMS = 1e-9, 5000  # of the series for the root: its precision, and a guard
 
@@ -175,7 +173,7 @@ class _Run:
         return LowRank(self.run, self.labels)
 
     def _deflated(self, z: Floats) -> Floats:
-        """The product (I - E) z."""
+        """The product (I - Delta) z."""
         y = self._low_rank.power(-0.5, z)
         return self._low_rank.power(-0.5, y - self._g(y))
 
@@ -274,14 +272,10 @@ class SampledHessian(KrylovHessian):
 # %% ../../../nbs/api/engine/laplace/hessian.ipynb #7637f154
 DENSE_LIMIT = 5000  # effects: 200 MB, and about a second for each factorisation
 DENSE_WORK = 2e6  # products: below this, writing H out costs less than Lanczos's bookkeeping
-ALWAYS_DENSE = (
-    24  # effects: Lanczos's method would take about as many products as there are columns
-)
+ALWAYS_DENSE = 24  # effects: Lanczos's method would take about as many products as columns
 FEWEST_STEPS = 3  # before this, the estimate of the error is not to be trusted
-STEP_LIMITS = (
-    40,
-    300,
-)  # for the most steps, q / 4: beyond that, keeping the basis orthogonal dominates
+# For the most steps, q / 4: beyond that, keeping the basis orthogonal dominates
+STEP_LIMITS = (40, 300)
 TIGHT_EFFECTS = 500  # up to this size, the tighter tolerance costs little
 
 
@@ -320,6 +314,7 @@ class HessianMethod:
         return SampledHessian(coupling, root, gram, SEARCH_PROBES if slack else PROBES), after
 
 
+# %% ../../../nbs/api/engine/laplace/hessian.ipynb #bc099343
 def hessian_method(pattern: CouplingPattern, name: str | None = None) -> HessianMethod:
     """The method that suits a model, or the one that is named."""
     q = pattern.layout.q

@@ -203,9 +203,7 @@ def _forms(rows: Matrix, inverse: Entries) -> Floats:
 
 
 # %% ../../../nbs/api/engine/laplace/precision.ipynb #b1bda914
-NEAR_DIAGONAL = (
-    0.5  # the mean square distance of the eigenvalues from 1 that a few more steps make up for
-)
+NEAR_DIAGONAL = 0.5  # mean square of the eigenvalues less 1: a few more steps make up for it
 
 
 def diagonal_stand_in(root: ImplicitRoot, gram: Matrix) -> BlockTriangular | None:

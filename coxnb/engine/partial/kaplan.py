@@ -48,7 +48,7 @@ class LifeTable:
 
     @cached_property
     def at_risk(self) -> Floats:
-        """n, by weight."""
+        """y, by weight."""
         return self.present(self.weights)
 
     @cached_property
@@ -60,7 +60,7 @@ class LifeTable:
 
     @cached_property
     def survivors(self) -> Floats:
-        """n - d. It is exactly 0 where all die, whatever the rounding of the weights."""
+        """y - d. It is exactly 0 where all die, whatever the rounding of the weights."""
         if self.weights is None:
             return self.at_risk - self.events
         return (self.at_risk - self.events) * (
@@ -152,13 +152,13 @@ def log_rank(table: LifeTable, arm: Ints, robust: bool) -> tuple[Floats, Floats,
         return np.bincount(line * arms + arm, weights, lines * arms).reshape(lines, arms)
 
     entering = 0.0 if table.entry is None else by_arm(table.entry)
-    n, d = table.at_risk, table.events
-    share = (table.runs.backward(by_arm(table.exit) - entering) + entering) / n[:, None]
+    y, d = table.at_risk, table.events
+    share = (table.runs.backward(by_arm(table.exit) - entering) + entering) / y[:, None]
     observed = np.bincount(arm, weights * table.died, arms).astype(float)
     if not robust:
-        spread = d * table.survivors / np.where(n > 1, n - 1, np.inf)
+        spread = d * table.survivors / np.where(y > 1, y - 1, np.inf)
         return observed, d @ share, np.diag(spread @ share) - (share.T * spread) @ share
-    steps = np.column_stack([share, np.ones(lines)]) * (d / n)[:, None]
+    steps = np.column_stack([share, np.ones(lines)]) * (d / y)[:, None]
     so_far = table.runs.forward(steps)
     exposed = so_far[table.exit] - (0 if table.entry is None else (so_far - steps)[table.entry])
     own = sparse.csr_array((table.died - exposed[:, -1], arm, np.arange(rows + 1)), (rows, arms))
