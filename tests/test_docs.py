@@ -86,7 +86,7 @@ def test_the_examples_in_the_help(path, tmp_path, monkeypatch):
     if inspect.isfunction(value) or constructed:
         own = doctest.DocTestParser().get_examples(value.__doc__)
         run = [example.source for example in own if not example.options.get(doctest.SKIP)]
-        assert f"{path}(" in "".join(run), f"The help needs an example that calls {path}"
+        assert f"{value.__name__}(" in "".join(run), f"The help needs an example that calls {path}"
 
 
 def test_the_example_in_the_readme():
