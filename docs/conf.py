@@ -26,7 +26,7 @@ extensions = [
     "navigation",
 ]
 exclude_patterns = ["extra"]
-templates_path = ["templates"]
+templates_path = [str(DOCS / "templates")]  # autosummary finds them only by their full path
 nb_execution_mode = "off"  # execute.py has run them
 myst_enable_extensions = ["colon_fence", "dollarmath"]
 myst_heading_anchors = 3
@@ -59,7 +59,7 @@ html_theme_options = {
     "article_header_end": ["download"],
     "primary_sidebar_end": [],
     "secondary_sidebar_items": ["page-toc"],
-    "show_toc_level": 2,
+    "show_toc_level": 2,  # the members of a class
     "templates_skip_empty_check": ["navbar-nav.html", "nearby.html", "download.html"],
     "footer_start": ["copyright"],
     "footer_end": [],
