@@ -128,7 +128,8 @@ def markdown(rows: list[dict[str, str]]) -> str:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     half = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
-    if sys.platform == "linux":  # a dense peer must fail, not bring the machine down
+    unlimited = resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY
+    if sys.platform == "linux" and unlimited:  # a dense peer must fail, not bring the machine down
         resource.setrlimit(resource.RLIMIT_AS, (half, half))
     task = {"coxnb": _coxnb, "surpyval": _surpyval}[sys.argv[1]]
     print(json.dumps(task(pickle.loads(Path(sys.argv[2]).read_bytes()))))

@@ -70,11 +70,11 @@ def test_no_value_seen_and_no_restart_is_higher(seed):
     assert fit.loglik.integrated >= problems.best_restart(fit, seed) - 1e-4
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [*range(20), 158, 468])  # the last two hide a peak in a ridge
 def test_one_variance_is_at_least_as_high_as_a_grid(seed):
     formula, data, options = problems.one_variance(seed)
     fit = problems.quietly(formula, data, **options)
-    assert fit.loglik.integrated >= problems.best_on_grid(fit, 15) - 1e-6
+    assert fit.loglik.integrated >= problems.best_on_grid(fit, 20) - 1e-6
 
 
 @pytest.mark.parametrize("columns", [2, 130])

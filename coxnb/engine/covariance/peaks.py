@@ -19,6 +19,7 @@ __all__ = [
     "UNMEASURED",
     "EVIDENT",
     "FIRM_DIRECTIONS",
+    "LOCAL",
     "measurements",
     "variance_grid",
 ]
@@ -59,13 +60,18 @@ DEPTH, DEPTH_FACTOR = 10, 3  # a valley deeper than this much more than the sket
 
 
 def _doubts(
-    parts: Spectrum, grid: Floats, variance: float, firm_enough: float
+    parts: Spectrum, grid: Floats, variance: float, firm_enough: float, local: float
 ) -> tuple[Bools, Floats]:
-    """Which values the sketch cannot clear, and how steeply it rises away from the peak there."""
+    """Which values the sketch cannot clear, and how steeply it rises away from the peak there.
+
+    Further from the peak than `local`, the sketch's error at the peak may not be its error there.
+    """
     pull, price = np.transpose([_pull_and_price(parts, v) for v in (*grid, variance)])
     ratio = np.log(pull / price + 1e-300)
-    ratio -= ratio[-1] if variance else min(ratio[-1], 0)  # R is known to be 1 at the peak
+    error = ratio[-1] if variance else min(ratio[-1], 0)  # R is known to be 1 at the peak
     away = np.log(price[-1] / price)  # what log R would fall by, with equal groups
+    raw_is_worse = (np.abs(away) > local) & (away * error > 0)
+    ratio -= np.where(raw_is_worse, 0, error)
     firm = -np.sign(away) * ratio >= np.minimum(FIRMNESS * np.abs(away), firm_enough) - BESIDE
     return ~firm[:-1], (np.maximum(np.sign(away) * np.expm1(ratio), 0) * price / 2)[:-1]
 
@@ -82,6 +88,7 @@ PAST_LARGEST, LEAST_TOP = 4, 100  # times the largest z squared; and as a varian
 UNMEASURED = 1e-3  # of the best precision: the z of such an effect is mostly noise
 EVIDENT = 2  # a direction with a smaller chi-square cannot make a peak of its own
 FIRM_DIRECTIONS = 0.1  # they lack the long tails of single effects, and need less of a margin
+LOCAL = 1.5  # a fall in the log price beyond which other directions than the peak's own decide R
 
 
 def variance_grid(
@@ -93,18 +100,18 @@ def variance_grid(
     If the peak is `sharp`, the sketch is trusted even for a small term.
     """
     z, w = measurements(term, j, cox)
-    sketches = [(Spectrum(w, (w * z) ** 2, w, np.ones(len(w))), FIRM_ENOUGH)]
+    sketches = [(Spectrum(w, (w * z) ** 2, w, np.ones(len(w))), FIRM_ENOUGH, np.inf)]
     largest, most = np.max(z**2 * (w > UNMEASURED * w.max())), w.max()
     if not term.exchangeable or np.diff(term.design.indptr).max() > term.variances:
         parts = spectrum(term.design, term.factor(term.alone(j, theta)), cox)
         seen = (parts.squares > EVIDENT * parts.scored) & (parts.scored > parts.scored.max() / VAST)
         largest = np.max(parts.squares[seen] / parts.scored[seen] ** 2, initial=largest)
         most = max(most, parts.scored.max())
-        sketches += [(parts, FIRM_DIRECTIONS)] if parts.counted.any() else []
+        sketches += [(parts, FIRM_DIRECTIONS, LOCAL)] if parts.counted.any() else []
     top = max(PAST_LARGEST * largest, LEAST_TOP * cox.expected.sum() / w.sum())
     grid = np.expm1(np.arange(0, np.log1p(top * most) + SPACING, SPACING)) / most
     if not sharp and len(w) <= (FEW_INTERCEPTS if term.plain_intercepts else FEW_EFFECTS):
         return grid, np.inf
-    doubts, rises = zip(*(_doubts(s, grid, theta[j], firm) for s, firm in sketches), strict=True)
+    doubts, rises = zip(*(_doubts(s, grid, theta[j], *rule) for s, *rule in sketches), strict=True)
     ascent = np.max(rises, axis=0) @ (SPACING * (grid + 1 / most))
     return grid[np.any(doubts, axis=0)], DEPTH + DEPTH_FACTOR * ascent
