@@ -146,6 +146,7 @@ def _check_scatter(subjects: _Subjects, lines: _Lines, scatter: float, se: float
     return [doubt]
 
 
+# %% ../../nbs/api/agreement/deming.ipynb #20e1fec6
 def _check_request(
     data: Measurements, subjects: _Subjects, ratio: float | None, weighted: bool
 ) -> None:

@@ -286,6 +286,7 @@ class Carstensen(Displayed):
         return finish_legend(ax)
 
 
+# %% ../../nbs/api/agreement/differences.ipynb #97ff9353
 def carstensen(
     fit: Estimates, y: Floats, pair: tuple[int, int], names: Names, log: bool = False
 ) -> Carstensen:

@@ -140,6 +140,7 @@ class NewRows:
     index: pd.Index
 
 
+# %% ../../nbs/api/design/encoder.ipynb #5db48cb4
 @dataclass(frozen=True, eq=False)
 class Encoder:
     """All that a fit learnt about its variables: levels, groups, centres and knots."""

@@ -112,6 +112,7 @@ def _check_levels(node: Node, levels: pd.Index, n: int) -> None:
         )
 
 
+# %% ../../nbs/api/design/matrix.ipynb #0dba3e58
 def plan_columns(
     terms: Sequence[Term], values: Mapping[Node, Value], rows: Ints, *, contrasts: bool = True
 ) -> Coding:

@@ -150,6 +150,7 @@ def _as_sparse(matrix: Any, what: str) -> sparse.csr_array:
     return result
 
 
+# %% ../../nbs/api/design/relatedness.ipynb #4274d5b4
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Relatedness(Displayed):
     """A known covariance matrix, dense or sparse, with one label for each row and column.
@@ -261,7 +262,7 @@ def _select(matrix: Relatedness | pd.DataFrame, levels: pd.Index, what: str) -> 
     return _as_sparse(matrix.iloc[:, columns], f"Every part of {what}")[rows]
 
 
-# %% ../../nbs/api/design/relatedness.ipynb #4274d5b4
+# %% ../../nbs/api/design/relatedness.ipynb #6548ce6f
 SYMMETRY_TOLERANCE = 1e-6
 WELL_FILLED = 0.25  # with this share of its entries, a matrix has no small blocks to exploit
 
@@ -323,6 +324,7 @@ def align(matrix: Relatedness | pd.DataFrame, levels: pd.Index, name: str) -> Ma
     return check_entries(part, levels, what).sorted_indices()
 
 
+# %% ../../nbs/api/design/relatedness.ipynb #5b8b7b4c
 def detached(matrix: Relatedness | pd.DataFrame, levels: pd.Index) -> Relatedness:
     """What a fit to these levels uses of a matrix, in a form that later changes cannot reach."""
     if isinstance(matrix, Relatedness):

@@ -138,6 +138,7 @@ def _parse(data: bytes) -> Any:
     return parse_data(data, extension=extension, altrep_constructor_dict=ways)
 
 
+# %% ../../nbs/api/files/r.ipynb #80f33f49
 def _choose_frame(objects: dict[str, Any], wanted: str | int | None, encoding: str) -> Any:
     frames = {
         name: node

@@ -78,6 +78,7 @@ def _argument(scope: Scope, call: Node, node: Node) -> Factor:
     return factor
 
 
+# %% ../../nbs/api/formula/categories.ipynb #f571c1b3
 def _factor(scope: Scope, call: Node) -> Factor:
     given = arguments(call, "x", "levels", "labels", "exclude", "ordered")
     factor = _argument(scope, call, given["x"]).take(slice(None))
@@ -105,6 +106,7 @@ def _factor(scope: Scope, call: Node) -> Factor:
     return replace(factor, declared=True)
 
 
+# %% ../../nbs/api/formula/categories.ipynb #d2a45d75
 def _contrasts(scope: Scope, call: Node) -> Factor:
     kinds = [(arg.head or arg.text).removeprefix("contr.") for arg in call.args[1:]]
     if len(kinds) > 1 or not {*kinds} <= {*CONTRASTS} or "base" in call.tags:

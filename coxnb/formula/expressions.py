@@ -301,6 +301,7 @@ def scalar(scope: Scope, node: Node) -> float:
     return float(value.values[0])
 
 
+# %% ../../nbs/api/formula/expressions.ipynb #e34e49d9
 def _compare_labels(scope: Scope, node: Node) -> Numbers:
     left, right = map(scope.factor, node.args)
     if node.head == "%in%":

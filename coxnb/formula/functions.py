@@ -151,6 +151,7 @@ def _seq(scope: Scope, call: Node) -> Numbers:
     return sequence(call, first, last, option(scope, given, "by", 1 if last >= first else -1))
 
 
+# %% ../../nbs/api/formula/functions.ipynb #f059a22c
 def _scale(scope: Scope, call: Node) -> Numbers:
     given = arguments(call, "x", "center", "scale")
 

@@ -188,6 +188,7 @@ def _leaf(token: Token) -> Node:
     return name_node(text.strip("`"))
 
 
+# %% ../../nbs/api/formula/syntax.ipynb #c06e7b3a
 class _Parser:
     def __init__(self, source: str) -> None:
         self.source, self.ahead = source, tokenize(source)[::-1]

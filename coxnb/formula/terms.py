@@ -122,6 +122,7 @@ def _too_many() -> InputError:
     )
 
 
+# %% ../../nbs/api/formula/terms.ipynb #0668f58a
 def expand(node: Node, columns: Sequence[str], dot: Sequence[str] = ()) -> list[Term]:
     """The terms of a sum, in R's order: main effects, then pairs, and so on.
 
@@ -211,7 +212,7 @@ def frailty_group(call: Node) -> Node:
     return group
 
 
-# %% ../../nbs/api/formula/terms.ipynb #0668f58a
+# %% ../../nbs/api/formula/terms.ipynb #ea133916
 @dataclass(frozen=True)
 class Formula:
     """The parts of a model formula. `strata` holds the calls of `strata()`.
@@ -248,6 +249,7 @@ def _sides(text: object) -> tuple[Node, Node]:
     return left.bare(), right
 
 
+# %% ../../nbs/api/formula/terms.ipynb #d97c5e0f
 def read_formula(
     text: str, columns: Sequence[str], reserved: Iterable[str] = (), *, frailty: bool = False
 ) -> Formula:

@@ -175,6 +175,7 @@ def _check_measurements(sample: pd.Index, name: str) -> None:
     )
 
 
+# %% ../../nbs/api/formula/values.ipynb #71d79999
 def check_text(factor: Factor, name: str, index: pd.Index) -> None:
     """Refuse a text covariate that is probably a damaged column of numbers."""
     sample = factor.levels[:: 1 + len(factor.levels) // 2000]

@@ -157,6 +157,7 @@ def _simulate(
     return pd.DataFrame({"id": cluster + 1, "time": time, "status": 1 * status, **covariates})
 
 
+# %% ../../nbs/api/simulate/frailty.ipynb #aa998878
 def _check_clusters(clusters: int) -> None:
     check_count("clusters", clusters)
     require_memory(4 * int(clusters), f"{clusters:,} clusters", "Simulate fewer.")

@@ -108,6 +108,7 @@ class Bootstrap(Displayed):
         ]
 
 
+# %% ../../nbs/api/stable/bootstrap.ipynb #907565cf
 def _needed(level: float) -> int:
     """The fewest resamples among which both tail quantiles lie."""
     return int(np.ceil(2 / (1 - level) - 1 - 1e-9))

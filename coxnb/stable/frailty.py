@@ -263,6 +263,7 @@ def fit_models(models: Models, transform: Transform, combine: Combine) -> Stable
     )
 
 
+# %% ../../nbs/api/stable/frailty.ipynb #8a071c3e
 def stable_frailty(
     formula: str,
     data: Any,

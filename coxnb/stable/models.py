@@ -155,6 +155,7 @@ class Models:
         )
 
 
+# %% ../../nbs/api/stable/models.ipynb #e4d8b76b
 def _adjusting(adjust: object, columns: Sequence[str]) -> list[Term]:
     given = [] if adjust is None else [adjust] if isinstance(adjust, str) else adjust
     if not isinstance(given, Collection) or not all(isinstance(text, str) for text in given):

@@ -181,6 +181,7 @@ class Pooled:
         return f.built_in or np.allclose(f.forward(ends), scaled, 1e-6, 1e-9)
 
 
+# %% ../../nbs/api/stable/pooling.ipynb #e3692c72
 def ends_or_nan(interval: Callable[[], tuple[float, float]]) -> tuple[float, float]:
     """An interval for a display, which must not fail where there is none."""
     try:
