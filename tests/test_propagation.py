@@ -226,6 +226,14 @@ def test_the_range_of_a_kernel_has_a_fit_and_an_interval():
     assert low < fit.theta[key] and 2 * drop == pytest.approx(0.4549, abs=2e-3)
 
 
+@pytest.mark.parametrize("budget", [1, 10, 16])
+def test_a_search_that_runs_out_of_sweeps_says_so(monkeypatch, budget):
+    monkeypatch.setattr("coxnb.engine.integrals.surface.SWEEPS_EACH", budget / 2)
+    monkeypatch.setattr("coxnb.engine.integrals.surface.SWEEPS_EACH_COEFFICIENT", 0)
+    with pytest.warns(coxnb.ConvergenceWarning):
+        assert not fitted("cgd").refit(integration="ep").converged
+
+
 def test_it_doubts_itself_in_tiny_strata():
     data = coxnb.simulate.trial(centres=20, patients=6, seed=1).assign(s=lambda d: d.index // 2)
     formula, theta = (

@@ -65,7 +65,8 @@ def _ascend(survey: Survey, reach: float, enough: float) -> tuple[Trial, Floats,
         x, promised = _newton(survey, here, hessian, reach, radius)
         step = x - here.x
         if abs(promised) < enough and (np.abs(step).max() < SHORT or abs(promised) < enough / 100):
-            return here, hessian, True
+            blocked = radius < 1 and _newton(survey, here, hessian, reach, 1.0)[1] > NEAR_TOP
+            return here, hessian, not blocked  # a step may be short only because longer ones failed
         tolerance = float(np.clip(FINER * promised, SETTLED, NEAR_TOP))
         trial = survey.surface.at(x, survey.guess(x, here), tolerance) if promised > 0 else None
         noise = AT_TOP + 10 * (here.sweep.distance + tolerance)

@@ -8,6 +8,7 @@ __all__ = [
     "SLACK",
     "SLACK_EACH",
     "SWEEPS_EACH",
+    "SWEEPS_EACH_COEFFICIENT",
     "STRIDE",
     "LONGEST_STRIDE",
     "PRECISION",
@@ -84,7 +85,7 @@ class Trial:
             root = layout.factor(surface.parameters(x)[1])
             logdet = factor_sparse_part(layout, root, curvature.gram).logdet
             slopes.append((np.square(root.T @ score).sum() - logdet - here) / (2 * nudge))
-        return np.array(slopes)
+        return np.nan_to_num(slopes)  # a coordinate that cannot move has no slope
 
     @cached_property
     def remainder(self) -> float:
@@ -109,7 +110,8 @@ class Trial:
 
 
 # %% ../../../nbs/api/engine/integrals/surface.ipynb #4dea17fe
-SWEEPS_EACH = 300  # for each parameter: ten times the usual need, after which a search gives up
+# A search gives up after these, for each entry of theta and each coefficient: ten times the usual
+SWEEPS_EACH, SWEEPS_EACH_COEFFICIENT = 300, 30
 
 
 @dataclass(eq=False)
@@ -146,7 +148,7 @@ class Surface:
 
     def at(self, x: Floats, state: Floats, tolerance: float) -> Trial | None:
         """Sweep from a `Trial.state`, or from the mode's offsets. None without a fixed point."""
-        budget = SWEEPS_EACH * (1 + len(x) - self.p) + 20 * self.p
+        budget = SWEEPS_EACH * (1 + len(x) - self.p) + SWEEPS_EACH_COEFFICIENT * self.p
         if not self.allows(x) or sum(self.spent) > budget:
             return None
         (beta, theta), model = self.parameters(x), self.sites.model
