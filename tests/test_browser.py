@@ -224,7 +224,8 @@ def test_the_five_pages_of_the_site_show_what_the_library_computes(page, cgd, tm
     fit = coxnb.coxme("Surv(time, status) ~ trt + (1|centre)", trial, integration="quadrature")
     assert number(design, "By the true IPL").inner_text() == f"{fit.theta.item():.2f}"
 
-    pairs = coxnb.simulate.stable_pairs(200, alpha=step(stable, "Alpha", "Home"), seed=1)
+    alpha = step(stable, "Alpha", "Home")
+    pairs = coxnb.simulate.stable_pairs(200, alpha=alpha, gamma=1.6, seed=1)
     with collect_warnings():
         fit = coxnb.stable_frailty("Surv(time, status) ~ z1", pairs, cluster="id")
     assert number(stable, "Their ratio, alpha").inner_text() == f"{fit.alpha:.3f}"

@@ -269,7 +269,7 @@ class Explorer(ipw.VBox):
     def _ipython_display_(self) -> None:
         bundle = self._repr_mimebundle_()
         copy = f'<div class="coxnb-copy coxnb-of-{self.model_id}">{bundle.pop("text/html")}</div>'
-        display(bundle, raw=True)
+        display(bundle | {"text/plain": self._title}, raw=True)
         shown = display({"text/html": copy + _HIDES_THE_ERROR}, raw=True, display_id=True)
         self._copies += filter(None, [shown])
 

@@ -104,20 +104,19 @@ def fragment(
                 ],
             }
         )
-    texts, first = list(pieces), views[0]
-    stored = json.dumps({"pieces": texts, "views": views}, separators=(",", ":"))
+    first, view = views[0], stops[0].view.held(scales)
+    stored = json.dumps({"pieces": list(pieces), "views": views}, separators=(",", ":"))
     packed = b64encode(gzip.compress(stored.encode(), 6, mtime=0)).decode()
     fields = map(_control, map(controls.get, places), places.values(), first["at"], first["reads"])
-    shown = ("".join(texts[k] for k in slot or ()) for slot in first["slots"])
-    still = {
-        k: c for k, c in controls.items() if k not in places and k not in stops[0].view.follows
-    }
+    shown = map("".join, [tiles(view), pictures(view, as_images=True), sentences(view)])
+    still = {k: c for k, c in controls.items() if k not in places and k not in view.follows}
     held = stated(still, stops[0].setting)
     note = f"{note} Held still here: {held}." if held else note
     return (
         f'<div class="coxnb-page tex2jax_ignore mathjax_ignore" data-views="{packed}">'
         f"<style>{STYLE}</style>{heading(title)}<fieldset disabled>{''.join(fields)}"
         '<button type="button" class="coxnb-reset">Reset</button></fieldset>'
+        '<div class="coxnb-asleep">To move these, allow scripts or trust the notebook.</div>'
         + "".join(f'<div class="coxnb-slot">{slot}</div>' for slot in shown)
         + box(html_text(note), "font-size: 12px; margin-top: 6px; overflow-wrap: anywhere")
         + f"</div><script>{SCRIPT}</script>"
@@ -130,7 +129,7 @@ _HEAD = (
     '<meta name="viewport" content="width=device-width, initial-scale=1">'
     '<meta name="color-scheme" content="light dark">'
     '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; '
-    "style-src 'unsafe-inline'; script-src 'unsafe-inline'\">"
+    "img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'\">"
 )
 _BODY, _END = '<body style="margin: 16px; font-family: system-ui, sans-serif">', "</body></html>\n"
 

@@ -53,7 +53,7 @@ STYLE = """
 .coxnb-page {max-width: 1400px; font-size: 13px; line-height: 1.35; text-align: left}
 .coxnb-page fieldset {display: flex; flex-wrap: wrap; align-items: center; gap: 2px 20px;
   min-width: 0; margin: 0; padding: 0; border: 0}
-.coxnb-page label {display: flex; align-items: center; gap: 8px; flex: 1 1 300px;
+.coxnb-page label {display: flex; align-items: center; gap: 8px; flex: 1 1 360px;
   min-width: 0; max-width: 460px; margin: 0}
 .coxnb-page label > span:first-child {flex: 0 0 10.5em; overflow-wrap: anywhere}
 .coxnb-page .coxnb-control {flex: 1; width: 0; height: 32px; margin: 0; accent-color: #0072B2}
@@ -61,5 +61,6 @@ STYLE = """
 .coxnb-page select, .coxnb-page button {height: 32px; padding: 0 10px; border-radius: 4px;
   border: 1px solid #888; background: #8882; color: inherit; font: inherit}
 .coxnb-page option {background: Canvas; color: CanvasText}
+.coxnb-page fieldset:enabled + .coxnb-asleep {display: none}
 .coxnb-page .coxnb-stale {opacity: 0.3}
 """
