@@ -198,7 +198,7 @@ def step(explorer, label, key):
 
 def test_the_five_pages_of_the_site_show_what_the_library_computes(page, cgd, tmp_path):
     front, manual = SITE / "index.html", SITE / "explorers.html"
-    if not manual.exists():
+    if not front.exists():
         five = [widgets.variance_explorer(cgd), widgets.laplace_explorer(cgd)]
         five += [widgets.design_explorer(), widgets.stable_explorer(), widgets.agreement_explorer()]
         pages = [explorer.to_html() for explorer in five]
