@@ -109,7 +109,7 @@ def _rotate(w: Floats, v: Floats, angle: float) -> tuple[Floats, Floats]:
 
 
 # %% ../../../nbs/api/engine/integrals/annealing.ipynb #7d0b46fd
-TRIAL_STEPS, TRIAL_PARTICLES = 48, 16
+TRIAL_STEPS, TRIAL_PARTICLES = 48, 16  # cheap beside a real run, and enough for a rough variance
 WORK_LIMIT = 1e9  # particles x steps x (rows + effects): half a minute, unless more is asked for
 
 

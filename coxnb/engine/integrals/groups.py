@@ -53,15 +53,15 @@ BATCH = 2**14  # numbers in one array of nodes, so that a few such arrays stay i
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """Each group's integral, and moments of its effect b and frailty u = exp(b) given its data."""
+    """Each group's integral, and moments of its effect b and frailty v = exp(b) given its data."""
 
     log_integral: Floats
-    log_mean: Floats  # log E[u]
-    spread: Floats  # Var[u] / E[u]^2
+    log_mean: Floats  # the log of the mean of v
+    spread: Floats  # the variance of v over its squared mean
     mean: Floats  # of b
     variance: Floats  # of b
     third: Floats  # the third central moment of b
-    slope: Floats  # of the regression of u / E[u] on b, which lies in (0, 1]
+    slope: Floats  # of the regression of v over its mean on b, which lies in (0, 1]
 
 
 def _sums(low: Floats, step: Floats, c: Floats, variance: Floats, nodes: int) -> Floats:

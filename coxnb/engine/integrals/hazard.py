@@ -57,11 +57,11 @@ class HazardCurvature:
         self.scale = np.sqrt(sites.sets.mass) / self.likelihood.denominators
 
     def to_deaths(self, values: Floats) -> Floats:
-        """T times values on the sites."""
+        """M times values on the sites."""
         return by_row(self.scale, self.sites.sets.mix @ self.coupling.at_points(values))
 
     def to_sites(self, values: Floats) -> Floats:
-        """T' times values on the deaths."""
+        """M' times values on the deaths."""
         return self.coupling.over_effects(self.sites.sets.unmix @ by_row(self.scale, values))
 
     def covariance(self, values: Floats) -> Floats:
@@ -86,7 +86,7 @@ class HazardCurvature:
         return self.leftover + self.slope**2 * self.variances
 
     def feedback(self, change: Floats, reduction: float) -> Floats:
-        """T'y, for the y that solves (I - G*) y = T change."""
+        """M'y, for the y that solves (I - G*) y = M change."""
         rhs = self.to_deaths(change)
         return self.to_sites(
             conjugate_gradients(lambda y: y - self.apply(y), np.copy, rhs, reduction)
@@ -122,11 +122,11 @@ class DenseDeterminant:
 
     logdet: float
     lower: Floats  # the Cholesky factor of I - G*
-    to_sites: Floats  # T'
+    to_sites: Floats  # M'
     error = 0.0
 
     def pulls(self) -> tuple[Floats, Floats]:
-        """P and P*, with a row for each site."""
+        """Y and Y*, with a row for each site."""
         p = solve_triangular(self.lower, self.to_sites.T, lower=True, check_finite=False).T
         return p, p
 
@@ -161,7 +161,7 @@ class KrylovDeterminant:
     sampled: bool = False
 
     def pulls(self) -> tuple[Floats, Floats]:
-        """P and P*, with a row for each site. Probes stand in for what the run missed."""
+        """Y and Y*, with a row for each site. Probes stand in for what the run missed."""
         g, labels = self.curvature, self.curvature.sites.components[0]
         values, vectors = self.run.eigenpairs(labels)
         found = g.to_sites(vectors / np.sqrt(1 - values)[labels])
@@ -197,11 +197,9 @@ def _sampled(g: HazardCurvature, trace: Floats | None) -> KrylovDeterminant:
 
 
 # %% ../../../nbs/api/engine/integrals/hazard.ipynb #d758206e
-QUICK_DENSE = (
-    1.2e5  # numbers in T: below this, writing it out costs less than Lanczos's bookkeeping
-)
+QUICK_DENSE = 1.2e5  # numbers in M: writing fewer out costs less than Lanczos's bookkeeping
 FEW = 24  # rows of G*: no more than Lanczos's method would take steps
-MOST_DENSE, MOST_NUMBERS = 2500, 2e7  # rows of G*, and numbers in T: about a second's work
+MOST_DENSE, MOST_NUMBERS = 2500, 2e7  # rows of G*, and numbers in M: about a second's work
 FEWEST_STEPS, MOST_STEPS = 60, 300  # of Lanczos's method, before it is given up as the slower way
 
 

@@ -78,7 +78,7 @@ class Moments:
     """What the true factors say of each site, at these exposures."""
 
     log_exposure: Floats
-    log_frailty: Floats  # log E[exp(x)]
+    log_frailty: Floats  # the log of the mean of exp(x)
     mean: Floats  # of x
     slope: Floats  # rho
     leftover: Floats  # the variance of exp(x) that x does not explain, over its squared mean

@@ -104,7 +104,7 @@ def control(
     loglik, penalty, quadratic = np.hstack(parts)
     half = point.hessian.logdet / 2
     e1, e2 = loglik - penalty - point.integrated, half - quadratic
-    # The log of (2 pi)^(q/2) g(u)
+    # The log of (2 pi)^(q/2) f(u)
     density = half + gammaln(q / 2) - betaln(df / 2, q / 2) - q / 2 * np.log(df / 2)
     density -= (df + q) / 2 * np.log1p(2 * quadratic / df)
     detail = {"loglik": loglik, "penalty": penalty, "quadratic": quadratic, "e1": e1, "e2": e2}

@@ -63,8 +63,9 @@ def foreseen_size(log_weights: Floats, log_control: Floats | None) -> tuple[floa
 
 
 # %% ../../../nbs/api/engine/integrals/weights.ipynb #c3911b3a
-LEAST_SIZE, AMPLE_SIZE = 25, 100
-HEAVIEST_TAIL = 0.7
+LEAST_SIZE = 25  # effective draws: a standard error from fewer is itself too rough to trust
+AMPLE_SIZE = 100  # so many are not the luck of a run that missed its largest weights
+HEAVIEST_TAIL = 0.7  # Vehtari and others' limit, beyond which a mean converges too slowly to use
 
 
 @dataclass(frozen=True, eq=False)
