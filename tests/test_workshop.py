@@ -16,7 +16,7 @@ from coxnb.workshop.answers import ANSWERS, Number
 
 LESSONS = copies.lessons()
 each_lesson = pytest.mark.parametrize("lesson", LESSONS, ids=lambda path: path.stem)
-SOLUTION = re.compile(r"<details><summary>Solution</summary>\s+```python\n(.*?)```", re.DOTALL)
+SOLUTION = re.compile(r"<details><summary>Solution</summary>.*?```python\n(.*?)```", re.DOTALL)
 # Learners' copies make these calls. Add to them, but never change or remove one.
 PROMISED = """
 0.1 women; 0.2 ten_years; 0.3 term p; 0.4 alive
