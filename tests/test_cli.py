@@ -16,6 +16,7 @@ FAULTS = Path(__file__).parent / "faults"
 DATED = "Surv(exit - entry, status) ~ arm + bmi"
 PLAIN = "Surv(time, status) ~ rx"
 MIXED = "Surv(time, status) ~ rx + (1|litter)"
+BIASED = "The Laplace approximation is biased here"  # as it is for litters of three
 
 
 @pytest.fixture
@@ -37,8 +38,10 @@ def run(capsys):
 def fit(run):
     def call(*argv):
         status, out, err = run("fit", *argv, "--json")
-        assert (status, err) == (0, [])
-        return json.loads(out, parse_constant=pytest.fail)
+        result = json.loads(out, parse_constant=pytest.fail)
+        biased = [f"coxnb: warning: {w}" for w in result["warnings"] if w.startswith(BIASED)]
+        assert (status, err) == (0, biased)
+        return result
 
     return call
 
@@ -49,7 +52,8 @@ def rats():
 
 
 def test_the_formula_chooses_the_model(run, fit, rats):
-    assert run("fit", "rats", MIXED) == (0, f"{coxnb.coxme(MIXED, rats)}\n", [])
+    status, out, [warning] = run("fit", "rats", MIXED)
+    assert (status, out) == (0, f"{coxnb.coxme(MIXED, rats)}\n") and BIASED in warning
     assert run("fit", "rats", PLAIN) == (0, f"{coxnb.coxph(PLAIN, rats)}\n", [])
     assert fit("rats", "Surv(time, status) ~ I(rx > 0 | litter > 90)")["model"] == "coxph"
 
