@@ -16,9 +16,7 @@ from ...common.errors import InputError
 
 # %% ../../../nbs/api/engine/covariance/moments.ipynb #bfba24e5
 LARGEST_SD = 50  # on the log hazard: groups that differ this much are perfectly separated
-LEAST_START = (
-    0.2  # in units of 1 / information: a start at 0 would tell the search nothing of the curvature
-)
+LEAST_START = 0.2  # in units of 1 / information: a start at 0 would say nothing of the curvature
 ROUNDS = 3  # of reweighting: more would change the guess by less than its own error
 MANY_EVENTS = 10  # with far fewer than this, the deviance no longer has a mean of 1
 

@@ -83,7 +83,7 @@ def _pull_and_price(parts: Spectrum, variance: float) -> tuple[float, float]:
 
 
 # %% ../../../nbs/api/engine/covariance/peaks.ipynb #b7915d8b
-FEW_INTERCEPTS, FEW_EFFECTS = 12, 120  # up to these sizes, the whole grid is evaluated
+FEW_INTERCEPTS, FEW_EFFECTS = 12, 120  # up to these, the sketch is too rough and a grid is cheap
 PAST_LARGEST, LEAST_TOP = 4, 100  # times the largest z squared; and as a variance of the log hazard
 UNMEASURED = 1e-3  # of the best precision: the z of such an effect is mostly noise
 EVIDENT = 2  # a direction with a smaller chi-square cannot make a peak of its own

@@ -108,14 +108,15 @@ class Trace:
         return final
 
 
+# %% ../../../nbs/api/engine/laplace/climb.ipynb #dbba3ab8
 def _nudged(space: Coordinates, x: Floats) -> tuple[list[Floats], Floats]:
     """Theta with each coordinate in turn moved a little within its bounds, and those moves."""
     nudges = np.where(x + NUDGE > space.upper, -NUDGE, NUDGE)
     return [space.theta(x + move) for move in np.diag(nudges)], nudges
 
 
-# %% ../../../nbs/api/engine/laplace/climb.ipynb #dbba3ab8
-SHARP = 0.35
+# %% ../../../nbs/api/engine/laplace/climb.ipynb #ca7dac5b
+SHARP = 0.35  # a standard error in a coordinate: that of 16 well-measured groups
 NO_INFORMATION = 1e-6  # keeps finite the variance of a parameter that the data say nothing about
 
 

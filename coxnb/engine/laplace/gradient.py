@@ -17,9 +17,7 @@ from .objective import Point
 from ..partial.likelihood import Likelihood
 
 # %% ../../../nbs/api/engine/laplace/gradient.ipynb #a608ca09
-NUDGE = (
-    1e-5  # the move in a coordinate: its square, and rounding divided by it, are both negligible
-)
+NUDGE = 1e-5  # in a coordinate: its square, and rounding divided by it, are both negligible
 MOVE_TOLERANCE = 1e-6  # on the squared error of the mode's move, for each event that an effect has
 
 
