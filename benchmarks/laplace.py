@@ -180,11 +180,14 @@ def main() -> None:
     usual += ["sibships_20k", "nested_20k", "crossed_20k", "slopes_10k"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
-    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=usual)
+    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS)
     parser.add_argument("--replicates", type=int)
     parser.add_argument("--pairs", type=int, default=600)
     parser.add_argument("--jobs", type=int)
     args = parser.parse_args()
+    args.workloads = args.workloads or usual + ["centres_20k", "centres_100k", "pairs_20k"] * (
+        args.study == "cost"
+    )
     warnings.simplefilter("ignore", coxnb.ApproximationWarning)
     rows = studies[args.study](args)
     for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):

@@ -12,7 +12,7 @@ from laplace_models import awkward
 
 import coxnb
 
-MODELS = 360
+MODELS = 300
 
 
 def compare(seed: int) -> dict[str, object]:

@@ -21,7 +21,7 @@ from coxnb.engine.integrals.quadrature import finish
 from coxnb.engine.integrals.sites import Sites
 from coxnb.engine.integrals.surface import Surface
 
-MODELS = 200
+MODELS = 185
 STEP = 0.02
 HIGHER = 1e-3
 

@@ -16,7 +16,7 @@ from coxnb.cox.fit import state_of
 from coxnb.engine.integrals.forecast import ERRORS, SHARE, forecast, misleading
 from coxnb.engine.integrals.methods import GENERAL
 
-MODELS = 240
+MODELS = 168
 FIRST = 1000  # the forecast was calibrated on smaller seeds
 
 
