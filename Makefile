@@ -82,10 +82,14 @@ ifeq ($(ARGS),)
 	$(WITH_DATA) python benchmarks/startup.py
 	$(WITH_DATA) python benchmarks/sliders.py
 	$(WITH_DATA) python benchmarks/scaling.py
-	$(WITH_DATA) python benchmarks/relatives.py
+	$(WITH_DATA) python benchmarks/relatives.py --cpu
 	$(WITH_DATA) python benchmarks/frailty.py speed $$(command -v Rscript >/dev/null || echo --no-r)
 	$(WITH_DATA) python benchmarks/scan.py speed
 	$(WITH_DATA) python benchmarks/questions.py speed
+	$(WITH_DATA) python benchmarks/prediction.py speed centres_100k pairs_20k pairs_200k
+	$(WITH_DATA) python benchmarks/stable_speed.py
+	$(WITH_DATA) python benchmarks/agreement.py speed
+	$(WITH_DATA) python benchmarks/reading.py
 endif
 
 pytest: $(DEV)/installed
