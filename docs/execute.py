@@ -206,14 +206,14 @@ def main() -> int:
         with ProcessPoolExecutor(1, mp_context=context) as process:
             return process.submit(execute, path, Path(cache)).result()
 
-    failed = 0
+    failed, spent = 0, 0.0
     with TemporaryDirectory() as cache, ThreadPoolExecutor(os.cpu_count()) as pool:
         for path, (seconds, error) in zip(paths, pool.map(apart, paths), strict=True):
-            failed += bool(error)
+            failed, spent = failed + bool(error), spent + seconds
             if error or seconds > 5:
                 outcome = f"FAILED in this cell:\n\n{error}" if error else f"{seconds:.0f} s"
                 print(f"{path.relative_to(ROOT)}: {outcome}", flush=True)
-    print(f"notebooks: {len(paths) - failed} passed, {failed} failed")
+    print(f"notebooks: {len(paths) - failed} passed, {failed} failed, in {spent:.0f} CPU seconds")
     return int(failed > 0)
 
 
