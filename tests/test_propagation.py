@@ -14,6 +14,8 @@ from coxnb.common.errors import collect_warnings
 
 # Corrections from a dense calculation of the same formulas, with identical twins as one site,
 # and from 3,000 chains of annealing
+# `propagated` and `with_pairs` are from a dense calculation in which identical twins are one site,
+# as they are here. As two sites, `with_pairs` is 2.6213 and 12.4991.
 GENERAL = json.loads((REFERENCE / "true_ipl_general.json").read_text())
 SIBLINGS = "Surv(time, status) ~ x + (1|id)"
 
