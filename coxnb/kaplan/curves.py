@@ -66,7 +66,7 @@ class KaplanMeier(Displayed):
         """
         sample, lines = self._sample, self._sample.table
         censored = lines.total(
-            lines.exit, ~lines.died * (1 if lines.weights is None else lines.weights)
+            lines.exit, np.where(lines.died, 0.0, 1.0 if lines.weights is None else lines.weights)
         )
         counts = {"at_risk": lines.at_risk, "events": lines.events, "censored": censored}
         kind = int if sample.weights is None else float

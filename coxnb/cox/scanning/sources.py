@@ -39,7 +39,7 @@ def _numbers(columns: Any) -> Any:
         if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in set(columns.dtypes)):
             return _numbers(columns.to_numpy())
         return np.column_stack([to_floats(column) for _, column in columns.items()])
-    return columns.astype(float).filled(np.nan) if np.ma.isMaskedArray(columns) else columns
+    return np.ma.filled(columns.astype(float), np.nan) if np.ma.isMaskedArray(columns) else columns
 
 
 def _array(values: Any) -> Source:
@@ -65,7 +65,8 @@ def _open_bed(path: Path, **known: Any) -> Any:
         from bed_reader import open_bed
     except ImportError:
         raise InputError(
-            "Reading PLINK files needs bed-reader. Install it with: pip install bed-reader"
+            'Reading PLINK files needs the extra "genetics". '
+            "Install it with: pip install bed-reader"
         ) from None
     return open_bed(path, num_threads=1, **known)
 

@@ -25,7 +25,7 @@ def _pooled(v: Floats, expected: Floats) -> tuple[Floats, Floats]:
         for each in (np.broadcast_to(expected[:, None], v.shape), v * expected[:, None])
     )
     values = moment / np.where(mass > 0, mass, np.inf)
-    return values / np.sqrt((values * moment).sum(axis=0)), mass
+    return values / np.sqrt((values * moment).sum(axis=0)), mass.astype(float, copy=False)
 
 
 # %% ../../../nbs/api/engine/inference/saddlepoint.ipynb #fda6bafe

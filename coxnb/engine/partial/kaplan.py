@@ -95,7 +95,7 @@ def survival(table: LifeTable) -> Floats:
     """The estimate just after each line."""
     alive = table.survivors > 0
     logs = np.log(np.where(alive, table.survivors / table.at_risk, 1))
-    return np.exp(table.runs.forward(logs)) * (table.runs.forward(1.0 - alive) == 0)
+    return np.exp(table.runs.forward(logs)) * (table.runs.forward(np.where(alive, 0.0, 1.0)) == 0)
 
 
 def _steps(table: LifeTable) -> tuple[Floats, Floats]:
@@ -149,7 +149,8 @@ def log_rank(table: LifeTable, arm: Ints, robust: bool) -> tuple[Floats, Floats,
     weights = np.ones(rows) if table.weights is None else table.weights
 
     def by_arm(line: Ints) -> Floats:
-        return np.bincount(line * arms + arm, weights, lines * arms).reshape(lines, arms)
+        totals = np.bincount(line * arms + arm, weights, lines * arms)
+        return totals.reshape(lines, arms).astype(float, copy=False)
 
     entering = 0.0 if table.entry is None else by_arm(table.entry)
     y, d = table.at_risk, table.events
