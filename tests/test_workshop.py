@@ -79,7 +79,7 @@ def test_stepping_through_gives_nothing_away_and_each_solution_is_right(lesson, 
             if "check_answer(" not in source:
                 continue
             [exercise] = re.findall(r'check_answer\("(.+?)"', source)
-            assert set(re.findall(r"(\w+)=\.\.\.", source)) == set(ANSWERS[exercise])
+            assert re.findall(r"(\w+)=\.\.\.", source) == list(ANSWERS[exercise])
             assert said.pop().startswith(f"Exercise {exercise}: not answered yet.")
             assert every[k + 1][0] == "markdown"  # which Shift+Enter neither runs nor unfolds
             exec(SOLUTION.match(every[k + 1][1])[1], dict(names))  # no solution needs another
