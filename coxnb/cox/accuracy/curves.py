@@ -76,6 +76,7 @@ class Axis:
         return max((start, self.uneven(inner)), key=curve)
 
 
+# %% ../../../nbs/api/cox/accuracy/curves.ipynb #cf17513e
 class SpreadAxis(Axis):
     """A standard deviation."""
 

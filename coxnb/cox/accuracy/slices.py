@@ -89,6 +89,7 @@ class Slices(Displayed):
         ]
 
 
+# %% ../../../nbs/api/cox/accuracy/slices.ipynb #d1d0ee9f
 def _chosen(estimates: pd.Series, levels: Any) -> list[int]:
     """The positions of the levels asked for, or of six that span the estimates."""
     if levels is None:

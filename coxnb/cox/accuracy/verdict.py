@@ -26,7 +26,7 @@ from ...engine.laplace.maximum import estimate
 from ...engine.laplace.objective import MixedModel, Point
 
 # %% ../../../nbs/api/cox/accuracy/verdict.ipynb #d6a7c382
-EXCELLENT, ADEQUATE = 0.1, 1.0
+EXCELLENT, ADEQUATE = 0.1, 1.0  # in log-likelihood: of little import, and enough to change a test
 
 
 def judge(correction: float, std: float, reliable: bool) -> str:
@@ -182,6 +182,7 @@ class LaplaceCheck(Displayed):
         return [*blocks, self.advice]
 
 
+# %% ../../../nbs/api/cox/accuracy/verdict.ipynb #6601df16
 def _advice(state: FitState, verdict: str, found: Refinement, variances: pd.DataFrame) -> str:
     if (own := state.mixed.integrator).corrects:
         if not found.n:

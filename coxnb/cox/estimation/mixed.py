@@ -35,7 +35,7 @@ from ...engine.laplace.uncertainty import uncertainty
 from ...engine.partial.likelihood import Likelihood
 
 # %% ../../../nbs/api/cox/estimation/mixed.ipynb #6242386a
-CROWDED, GRACE = 0.75, 5
+CROWDED, GRACE = 0.75, 5  # degrees of freedom for each event; and a few that spare small models
 
 
 def _laplace_doubt(
