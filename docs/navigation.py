@@ -58,8 +58,9 @@ def _add_context(app: Any, page: str, template: str, context: dict[str, Any], tr
         context["sidebars"] = []
     if page in (app.config.root_doc, "gallery"):  # these need the width
         context["secondary_sidebar_items"] = []
-    if page != app.config.root_doc and Path(app.srcdir, f"{page}.ipynb").exists():
-        context["notebook"] = f"notebooks/{page}.ipynb"
+    notebook = f"notebooks/{page}.ipynb"
+    if page != app.config.root_doc and Path(app.srcdir, "extra", notebook).exists():
+        context["notebook"] = notebook
 
 
 def _link_source(

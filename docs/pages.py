@@ -105,7 +105,7 @@ def _page(notebook: Notebook, path: Path) -> bytes:
 
 
 def _download(notebook: Notebook, path: Path) -> bytes:
-    """The notebook to run for oneself. A tutorial's checks would fail on the reader's own data."""
+    """The notebook to run for oneself, if there is code. Its checks would fail on other data."""
     if path.parent not in (DOCS, SOURCE / "tutorials"):
         return path.read_bytes()
     cells = []
@@ -116,6 +116,8 @@ def _download(notebook: Notebook, path: Path) -> bytes:
             cell = cell | {"source": code, "outputs": []}
         if cell["source"]:
             cells.append(cell)
+    if not any(cell["cell_type"] == "code" for cell in cells):
+        return b""
     return json.dumps(notebook | {"cells": cells}, indent=1).encode()
 
 
@@ -125,7 +127,8 @@ def files() -> Iterator[tuple[Path, bytes]]:
     for path in to_run:
         notebook = json.loads(executed(path).read_bytes())
         yield page_of(path), _page(notebook, path)
-        yield DOWNLOADS / page_of(path), _download(notebook, path)
+        if download := _download(notebook, path):
+            yield DOWNLOADS / page_of(path), download
     for path in DOCS.glob("*.md"):
         if path.name == "gallery.md":
             yield from gallery.files(relink(path.read_text(encoding="utf-8"), path))
