@@ -48,6 +48,7 @@ html_title = project
 html_static_path = ["static"]
 html_extra_path = ["../build/pages/extra"]
 html_css_files = ["site.css"]
+html_js_files = ["search.js"]
 html_copy_source = html_use_index = False
 html_search_scorer = str(DOCS / "templates/scorer.js")
 html_sidebars = {"**": ["nearby"]}

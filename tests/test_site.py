@@ -103,6 +103,11 @@ def test_search_puts_the_manual_first_and_shows_context(page, address):  # noqa:
     expect(first.locator("p.context")).to_contain_text("caterpillar", ignore_case=True)
     assert not first.locator("a").get_attribute("href").startswith("api/")
 
+    page.goto(f"{address}/search.html?q=relatives")  # a word of a title, and so of its trail too
+    contexts = page.locator("ul.search li", has_text="Relatives, periods").locator("p.context")
+    expect(contexts.first).to_be_visible()
+    assert "Download as a notebook" not in " ".join(contexts.all_inner_texts())
+
 
 def test_a_copied_example_is_ready_to_run(page, address):  # noqa: F811
     page.context.grant_permissions(["clipboard-read", "clipboard-write"])

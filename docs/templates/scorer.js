@@ -1,6 +1,7 @@
-// The order of search results. The weights are Sphinx's own, but the source comes last.
+// The order of search results. The weights are Sphinx's own, but a section comes before a
+// whole page that ties with it, and the source comes last.
 var Scorer = {
-  score: ([page, , , , score]) => (/^(api|book)\//.test(page) ? score - 100 : score),
+  score: ([page, , anchor, , score]) => score + (anchor ? 1 : 0) - (/^(api|book)\//.test(page) ? 100 : 0),
   objNameMatch: 11,
   objPartialMatch: 6,
   objPrio: { 0: 15, 1: 5, 2: -5 },
