@@ -113,6 +113,7 @@ print(*sys.modules)
     imported, fitted = map(str.split, call(sys.executable, "-c", code, cwd=ROOT).splitlines())
     assert "numpy" not in imported and "numpy" in fitted
     assert not {"matplotlib", "ipywidgets", "nbdev", "fastcore"} & set(fitted)
+    assert not {"scipy.optimize", "scipy.stats"} & set(fitted)
 
 
 def test_settings_and_pyproject_agree():

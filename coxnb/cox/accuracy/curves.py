@@ -11,7 +11,6 @@ from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq, minimize_scalar
 from scipy.special import chdtri
 
 from coxnb.common.errors import (
@@ -71,6 +70,8 @@ class Axis:
 
     def peak(self, curve: Curve, start: float) -> float:
         """Where a curve is highest."""
+        from scipy.optimize import minimize_scalar  # slow to load
+
         ends = self.even(self.lower), self.even(self.upper)
         inner = minimize_scalar(lambda place: -curve(self.uneven(place)), bounds=ends).x
         return max((start, self.uneven(inner)), key=curve)
@@ -116,6 +117,7 @@ def limits(
     axis: Axis, curve: Curve, peak: float, height: float, drop: float, precision: float = 1e-4
 ) -> tuple[float, float]:
     """Where a curve has fallen by `drop`, on each side of its peak of that height."""
+    from scipy.optimize import brentq  # slow to load
 
     start, low, high = (axis.even(value) for value in (peak, axis.lower, max(axis.far, peak)))
 

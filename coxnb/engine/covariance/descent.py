@@ -11,7 +11,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
 
 from ...common.arrays import Bools, Floats, Ints
 from ..algebra.blocks import CHUNK, Matrix, components
@@ -115,6 +114,8 @@ class Inherited(Structure):
 
     def inverse(self, theta: Floats, pseudo: bool = False) -> Matrix | None:
         """The inverse of the levels' covariance, as an operator."""
+        from scipy.sparse.linalg import LinearOperator  # slow to load
+
         levels = len(self.blocks) - self.hidden
         if not pseudo and (not theta[0] or (self.carrier != np.arange(len(self.blocks))).any()):
             return None

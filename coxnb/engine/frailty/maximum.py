@@ -24,7 +24,6 @@ from functools import cache
 from itertools import pairwise
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ...common.arrays import Floats
 from ...common.threads import one_thread
@@ -79,6 +78,8 @@ NO_GAIN = 1e-7  # a rise in log-likelihood that may be the error of the integral
 
 def find_peaks(profile: ProfileLikelihood) -> list[float]:
     """The log strength of each local maximum above independence, the end of the range included."""
+    from scipy.optimize import brentq  # slow to load
+
     slope, last = cache(profile.slope), np.log(profile.law.strongest)
     independent = profile.model.cox.likelihood.value
     walk = [np.log(0.1 / profile.model.events.max())]
@@ -181,6 +182,8 @@ def strength_interval(
     profile: ProfileLikelihood, found: FrailtyEstimate, fall: float
 ) -> tuple[float, float]:
     """The least and greatest strength within `fall` of the maximum. They may be 0 and infinity."""
+    from scipy.optimize import brentq  # slow to load
+
     floor, last = found.loglik - fall, np.log(found.law.strongest)
     inside = np.log(found.peaks[found.peaks[:, 1] > floor, 0])
 
