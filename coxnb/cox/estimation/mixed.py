@@ -49,7 +49,10 @@ def _laplace_doubt(
         remedy = "Run fit.check_laplace()."
     peaked = found.converged and not found.unbounded and found.covariance is not None
     if peaked and (moves := misleading(model, found, forecast(model, found, edf))):
-        each = (f"{key!r} from {a:#.3g} to roughly {b:#.2g}" for key, (a, b) in moves.items())
+        each = (
+            f"{key!r} from {a:#.3g} to roughly {b:#.2g}".rstrip(".")
+            for key, (a, b) in moves.items()
+        )
         return (
             "The Laplace approximation is biased here: the true likelihood would move the standard "
             f"deviation of {', and that of '.join(each)}. {size}. {remedy}"
