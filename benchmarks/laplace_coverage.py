@@ -15,7 +15,7 @@ import coxnb
 from coxnb.cox.accuracy.curves import Curves
 from coxnb.cox.fit import state_of
 
-SAMPLES = 60
+SAMPLES = 200
 EFFECT = -0.5
 DESIGNS = {  # rows, the size of a group, and the standard deviations
     "sibships": (1500, 5, (1.0, 0.0)),
