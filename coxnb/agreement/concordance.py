@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from .readings import Measurements, Names, sum_by
+from .readings import Measurements, Names
 from ..common.arrays import Floats
 from ..common.display import Displayed, Table
 from ..common.errors import check_level
+from ..engine.algebra.sums import sum_by_code
 
 # %% ../../nbs/api/agreement/concordance.ipynb #f50db230
 ALMOST_ONE = 1 - 1e-15  # Fisher's z is infinite at 1
@@ -66,8 +67,8 @@ def _subject_moments(data: Measurements) -> Floats:
     readings, owner = data.pairs() if data.linked else (data.readings, data.owner)
     y, (kept, owner) = readings - np.nanmean(readings), np.unique(owner, return_inverse=True)
     terms = np.c_[y, y**2, y.prod(axis=1)]
-    counts = sum_by(owner, np.isfinite(terms).astype(float), len(kept))
-    moments = sum_by(owner, np.nan_to_num(terms), len(kept)) / np.maximum(counts, 1)
+    counts = sum_by_code(owner, len(kept), np.isfinite(terms).astype(float))
+    moments = sum_by_code(owner, len(kept), np.nan_to_num(terms)) / np.maximum(counts, 1)
     if not data.linked:  # any reading by one method may go with any by the other
         moments[:, 4] = moments[:, 0] * moments[:, 1]
     return moments

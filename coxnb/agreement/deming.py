@@ -14,10 +14,11 @@ from scipy.special import fdtrc
 
 from .lines import Line, StandardErrors
 from .model import NEGLIGIBLE
-from .readings import FEWEST_SUBJECTS, Measurements, sum_by
+from .readings import FEWEST_SUBJECTS, Measurements
 from ..common.arrays import Floats
 from ..common.display import Table
 from ..common.errors import ConvergenceWarning, InputError, listing, warn
+from ..engine.algebra.sums import sum_by_code
 
 
 # %% ../../nbs/api/agreement/deming.ipynb #5f5f4e09
@@ -38,11 +39,11 @@ class _Subjects:
 def _subjects(data: Measurements) -> _Subjects:
     readings, owner = data.pairs() if data.linked else (data.readings, data.owner)
     kept, owner = np.unique(owner, return_inverse=True)
-    counts = sum_by(owner, np.isfinite(readings).astype(float), len(kept))
-    means = sum_by(owner, np.nan_to_num(readings), len(kept)) / counts
+    counts = sum_by_code(owner, len(kept), np.isfinite(readings).astype(float))
+    means = sum_by_code(owner, len(kept), np.nan_to_num(readings)) / counts
     left = np.nan_to_num(readings - means[owner])
     products = np.c_[left**2, left.prod(axis=1) * data.linked]
-    return _Subjects(means, counts, sum_by(owner, products, len(kept)))
+    return _Subjects(means, counts, sum_by_code(owner, len(kept), products))
 
 
 @dataclass(frozen=True)
