@@ -9,6 +9,7 @@ __all__ = [
     "Item",
     "Result",
     "BATCHES_PER_WORKER",
+    "check_flag",
     "check_count",
     "generator",
     "check_repeats",
@@ -34,6 +35,12 @@ from .progress import progress_bar
 
 # %% ../../nbs/api/common/replication.ipynb #2cedc4f8
 Seed: TypeAlias = int | np.random.Generator | None
+
+
+def check_flag(option: str, value: object) -> None:
+    """Refuse anything but True and False."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{option}={value!r} must be True or False.")
 
 
 def check_count(option: str, value: object, least: int = 1) -> None:

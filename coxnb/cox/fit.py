@@ -16,13 +16,14 @@ import numpy as np
 import pandas as pd
 
 from ..common.display import Displayed
+from ..common.replication import check_flag
 from .diagnostics.concordance import Concordance, concordance
 from .diagnostics.proportional import PHTest, ph_test
 from .diagnostics.residuals import residuals
 from .paper.forest import plot_hazard_ratios
 from .paper.table import PaperTable, paper_table
 from .prediction.curves import SurvivalCurves
-from .prediction.predictor import Predictor, check_flag
+from .prediction.predictor import Predictor
 from .prediction.risk import predict
 from .prediction.standardize import Standardized, standardize
 from .prediction.survival import Request, baseline_hazard, survival, survival_curves

@@ -17,8 +17,8 @@ import pandas as pd
 from ..common.arrays import Floats
 from ..common.display import Displayed, Table
 from ..common.errors import check_level, listing, warn
+from ..common.replication import check_flag
 from ..cox.prediction.hazards import read_times
-from ..cox.prediction.predictor import check_flag
 from coxnb.engine.partial.kaplan import (
     log_variance,
     survival,

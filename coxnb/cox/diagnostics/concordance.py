@@ -17,8 +17,9 @@ from ...common.arrays import Bools, Floats, Ints
 from ...common.columns import read_numbers
 from ...common.display import Displayed
 from ...common.errors import InputError, check_level
+from ...common.replication import check_flag
 from ..estimation.robust import independent_units
-from ..prediction.predictor import Predictor, Rows, check_flag
+from ..prediction.predictor import Predictor, Rows
 from ..prediction.survival import stratum_codes
 from ...design.encoder import Reader
 from ...design.response import check_times, response_parts

@@ -23,10 +23,11 @@ import pandas as pd
 from ...common.columns import as_frame
 from ...common.errors import InputError, listing
 from ...common.figures import PALETTE
+from ...common.replication import check_flag
 from .curves import SurvivalCurves, wide_table
 from .hazards import RowHazards, stratum_codes, time_name
 from .paths import PathHazards, read_paths
-from .predictor import Predictor, check_flag, on_index
+from .predictor import Predictor, on_index
 from ..summaries.coefficients import critical_value
 from ..summaries.covariates import columns_of, covariate_nodes, value_text
 

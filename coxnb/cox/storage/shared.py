@@ -16,11 +16,11 @@ import pandas as pd
 
 from ...common.display import Report, Table
 from ...common.errors import InputError, check_level, suggest
+from ...common.replication import check_flag
 from ..coxph import CoxphFit
 from ..fit import CoxFit, LogLik
 from ..frailty.fit import FrailtyFit, FrailtyLogLik
 from ..mixed import CoxmeFit, MixedLogLik
-from ..prediction.predictor import check_flag
 from ..state import needs_rows
 from .archive import Record, write_archive
 from .estimates import read_estimates
