@@ -5,6 +5,8 @@ python benchmarks/speed.py [WORKLOAD ...] [--peers coxme coxmeg surpyval] [--csv
 
 import argparse
 import sys
+from collections.abc import Sequence
+from math import inf
 from typing import Any
 
 import pandas as pd
@@ -30,6 +32,7 @@ TARGETS = {
     "sibships_20k": ("coxmeg", 5),
 }
 PEERS = ["coxme", "coxmeg", "surpyval"]
+SLOW_PEER = 10  # seconds: so long a fit averages over the machine's changes of speed by itself
 FORMATS = {"seconds": ".3g", "mib": ".0f", "variance": ".4f", "ipl": ".3f", "ratio": ".1f"}
 TABLES = [
     "peer coxnb_seconds peer_seconds ratio target values coxnb_mib peer_mib",
@@ -48,6 +51,12 @@ def _columns(prefix: str, result: dict[str, Any]) -> dict[str, str]:
     return texts | ({f"{prefix}_seconds": result["note"]} if "note" in result else {})
 
 
+def _middle(results: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The result with the median time, unless one has no time at all."""
+    ordered = sorted(results, key=lambda result: result.get("seconds", inf))
+    return ordered[len(ordered) // 2] if "seconds" in ordered[-1] else ordered[-1]
+
+
 def _row(name: str, options: argparse.Namespace) -> dict[str, str]:
     workload, (peer, target) = WORKLOADS[name](), TARGETS.get(name, ("", ""))
 
@@ -57,7 +66,12 @@ def _row(name: str, options: argparse.Namespace) -> dict[str, str]:
         print(name, tool, result, file=sys.stderr)
         return result
 
-    ours, theirs = timed("coxnb", options.limit), timed(peer, options.limit)
+    rounds = [(timed("coxnb", options.limit), timed(peer, options.limit))]
+    while len(rounds) < options.rounds:
+        quick = rounds[0][1].get("seconds", inf) < SLOW_PEER
+        theirs = timed(peer, options.limit) if quick else rounds[0][1]
+        rounds.append((timed("coxnb", options.limit), theirs))
+    ours, theirs = map(_middle, zip(*rounds, strict=True))
     both = "seconds" in ours and "seconds" in theirs
     return {
         "workload": name,
@@ -77,6 +91,7 @@ def main() -> None:
     parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=", ".join(WORKLOADS))
     parser.add_argument("--peers", nargs="*", default=PEERS, choices=PEERS)
     parser.add_argument("--limit", type=float, default=300, help="seconds for coxnb and for R")
+    parser.add_argument("--rounds", type=int, default=5, help="turns for coxnb and for R")
     parser.add_argument("--surpyval-limit", type=float, default=60)
     parser.add_argument("--csv", help="write the first table there, as for docs/speed.csv")
     options = parser.parse_args()

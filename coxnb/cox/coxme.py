@@ -116,9 +116,10 @@ def coxme(
     initial = parameter_values("vinit", vinit, terms)
     cox, doubts = solve_fixed(design, ties)
     model = MixedModel(cox, terms, design.offset, "coxme" if hessian == "coxme" else None)
+    kept = [own and own.kept(term.levels) for own, term in zip(given, design.random, strict=True)]
     outsiders = tuple(
         own.outsiders(term.levels, structure) if own else None
-        for own, term, structure in zip(given, design.random, terms, strict=True)
+        for own, term, structure in zip(kept, design.random, terms, strict=True)
     )
     state = fit_mixed(
         _doubt_weights(design),
@@ -129,8 +130,6 @@ def coxme(
         fixed=fixed,
         initial=initial,
         inherited=tuple(doubts),
-        covariances=tuple(
-            own and own.kept(term.levels) for own, term in zip(given, design.random, strict=True)
-        ),
+        covariances=tuple(kept),
     )
     return CoxmeFit(state)

@@ -70,7 +70,7 @@ class Matrices(Covariance):
         return DenseKnown(design, {name: dense(m) for name, m in aligned.items()}, levels)
 
     def outsiders(self, levels: pd.Index, structure: Structure) -> Outsiders | None:
-        return find_outsiders(list(self.by_suffix.values()), levels, structure)
+        return find_outsiders([detached(m, levels) for m in self.by_suffix.values()], levels)
 
     def kept(self, levels: pd.Index) -> Covariance:
         made = copy(self)

@@ -8,7 +8,6 @@ __all__ = ["Outsiders", "regress", "OtherRows", "find_outsiders"]
 # %% ../../nbs/api/design/outsiders.ipynb #bca9b222
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from scipy import sparse
 
 from ..common.arrays import Floats, Ints
 from ..common.errors import InputError, listing
-from .relatedness import other_rows
+from .relatedness import Relatedness, other_rows
 from ..engine.algebra.roots import row_squares
 from ..engine.covariance.structure import Structure
 
@@ -59,25 +58,26 @@ def regress(
 class OtherRows(Outsiders):
     """The labels of a term's matrices that are not among its levels."""
 
-    links: tuple[sparse.csr_array, ...]  # for each matrix, these labels by the levels
-    variances: Floats  # matrices by these labels
+    matrices: Sequence[Relatedness]  # which nobody else can change
+    levels: pd.Index
 
     def regression(
         self, chosen: Ints, structure: Structure, theta: Floats, related: bool = True
     ) -> tuple[sparse.csr_array, Floats]:
-        c: Any = sum(t * related * m[chosen] for t, m in zip(theta, self.links, strict=True))
-        return regress(self.labels[chosen], c, theta @ self.variances[:, chosen], structure, theta)
+        labels, c, variances = self.labels[chosen], [], np.zeros(len(chosen))
+        for matrix, t, unit in zip(self.matrices, theta, np.eye(len(theta)), strict=True):
+            own, link, diagonal = other_rows(matrix, self.levels)
+            at = own.get_indexer(labels)
+            typical = row_squares(structure.factor(unit)).mean() if (at < 0).any() else 0.0
+            link = sparse.vstack([link, sparse.csr_array((1, len(self.levels)))], "csr")
+            c.append(t * related * link[at])
+            variances += t * np.append(diagonal, typical)[at]
+        return regress(labels, sum(c[1:], c[0]), variances, structure, theta)
 
 
-def find_outsiders(matrices: Sequence[Any], levels: pd.Index, known: Structure) -> Outsiders | None:
+def find_outsiders(matrices: Sequence[Relatedness], levels: pd.Index) -> Outsiders | None:
     """The outsiders of a term's matrices, if they have any."""
-    parts = [other_rows(matrix, levels) for matrix in matrices]
-    if not (listed := [part[0] for part in parts if len(part[0])]):
+    others = (matrix.labels.delete(matrix.labels.get_indexer(levels)) for matrix in matrices)
+    if not (listed := [labels for labels in others if len(labels)]):
         return None
-    labels, links, variances = listed[0].append(listed[1:]).unique(), [], []
-    for (own, link, diagonal), unit in zip(parts, np.eye(len(parts)), strict=True):
-        at = own.get_indexer(labels)
-        typical = row_squares(known.factor(unit)).mean() if (at < 0).any() else 0.0
-        links.append(sparse.vstack([link, sparse.csr_array((1, len(levels)))], "csr")[at])
-        variances.append(np.append(diagonal, typical)[at])
-    return OtherRows(labels, tuple(links), np.array(variances))
+    return OtherRows(listed[0].append(listed[1:]).unique(), matrices, levels)

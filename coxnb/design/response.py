@@ -60,8 +60,7 @@ TOLERANCE = float(np.sqrt(np.finfo(float).eps))
 
 def tie_times(times: Floats) -> Floats:
     """The times, with those that differ by rounding error made equal."""
-    ordered = np.sort(times, axis=None)
-    distinct = ordered[np.append(True, ordered[1:] > ordered[:-1])]
+    distinct = np.sort(pd.unique(times.ravel()))
     with np.errstate(over="ignore"):
         apart = np.diff(distinct) > TOLERANCE * max(1, np.sum(np.abs(distinct) / len(distinct)))
     if apart.all():

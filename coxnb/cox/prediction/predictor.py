@@ -22,7 +22,6 @@ from ..state import FitState
 from ..summaries.covariates import columns_of
 from ...design.build import Design
 from ...design.encoder import NewRows, NewTerm
-from ...engine.algebra.blocks import dense
 from ...engine.algebra.roots import row_squares
 from ...engine.covariance.structure import group_design
 from ...engine.inference.bands import covariance_root, effect_variances
@@ -151,9 +150,11 @@ class Predictor:
         )
         for term, structure, theta in parts:
             root, k = structure.factor(theta), 1 if term.ridge else len(term.variables)
-            found.append(
-                dense(root[:k] @ root[:k].T) if k > 1 else row_squares(root)[: len(term.levels)]
-            )
+            if k > 1:
+                first = root.T @ np.eye(root.shape[0], k)  # the rows of the first level
+                found.append(first.T @ first)
+            else:
+                found.append(row_squares(root)[: len(term.levels)])
         return found
 
     def _relatives(

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
 
+from ...common.arrays import Floats
 from ...common.errors import check_level
 from ..state import FitState
 
@@ -22,10 +23,10 @@ def critical_value(level: float, df: float = np.inf) -> float:
 
 
 def coefficient_table(
-    coef: pd.Series, se: pd.Series, level: float = 0.95, df: float = np.inf
+    coef: pd.Series, se: pd.Series | Floats, level: float = 0.95, df: float = np.inf
 ) -> pd.DataFrame:
     """Wald tests, and hazard ratios with their intervals. A finite `df` refers them to a t."""
-    beta, error = coef.to_numpy(), se.to_numpy()
+    beta, error = coef.to_numpy(), np.asarray(se)
     z, half = beta / np.where(error > 0, error, np.inf), critical_value(level, df) * error
     p = 2 * (ndtr(-abs(z)) if np.isinf(df) else stdtr(df, -abs(z)))
     with np.errstate(over="ignore"):
@@ -37,7 +38,7 @@ def coefficient_table(
 def fixed_effects(state: FitState, level: float = 0.95) -> pd.DataFrame:
     """That table for the coefficients of a fit."""
     coef = pd.Series(state.coef, list(state.design.names))
-    return coefficient_table(coef, pd.Series(np.sqrt(np.diag(state.vcov))), level, state.df)
+    return coefficient_table(coef, np.sqrt(np.diag(state.vcov)), level, state.df)
 
 
 # %% ../../../nbs/api/cox/summaries/coefficients.ipynb #5636233b

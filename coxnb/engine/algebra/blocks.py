@@ -6,6 +6,7 @@
 __all__ = [
     "Matrix",
     "CHUNK",
+    "IN_CACHE",
     "CALLS_PER_ROW",
     "join",
     "components",
@@ -14,10 +15,12 @@ __all__ = [
     "inverse_cholesky",
     "block_diagonal",
     "dense",
+    "sliceable",
 ]
 
 # %% ../../../nbs/api/engine/algebra/blocks.ipynb #d0d7c7e2
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,7 +29,9 @@ from scipy.linalg.lapack import dtrtri
 
 from ...common.arrays import Floats, Ints
 
-Matrix: TypeAlias = Any  # a NumPy matrix or a SciPy sparse array: both know `@` and `.T`
+Matrix: TypeAlias = (
+    Any  # a NumPy matrix, a SciPy sparse array or one of ours: all know `@` and `.T`
+)
 CHUNK = 2**22  # numbers held at a time when many columns are processed: 32 MB
 
 
@@ -60,30 +65,37 @@ def pairs_in_rows(starts: Ints) -> tuple[Ints, Ints]:
 
 
 # %% ../../../nbs/api/engine/algebra/blocks.ipynb #941f3ab0
+IN_CACHE = 2**15  # entries: a few stacks of this size stay in the processor's cache
+
+
 class Partition:
     """A division of the indices into blocks, given by a label from 0 upwards for each index."""
 
     def __init__(self, labels: Ints) -> None:
         self.labels, self.sizes = labels, np.bincount(labels)
-        self._width = self.sizes[labels]
-        self._order = np.argsort(self._width * len(self.sizes) + labels, kind="stable")
+        width = self.sizes[labels]
+        self.order = np.argsort(width * len(self.sizes) + labels, kind="stable")
         counts = np.bincount(self.sizes)
-        widths = np.flatnonzero(counts[1:]) + 1
-        pieces = np.split(self._order, np.cumsum(widths * counts[widths])[:-1])
-        self.members: list[Ints] = [p.reshape(-1, w) for p, w in zip(pieces, widths, strict=True)]
-        self.entries = int(self._width.sum())
+        self.members: list[Ints] = []  # for each stack, blocks by their indices
+        rest = self.order
+        for w in (np.flatnonzero(counts[1:]) + 1).tolist():
+            blocks, rest = rest[: w * counts[w]].reshape(-1, w), rest[w * counts[w] :]
+            most = max(1, IN_CACHE // w**2)
+            self.members += [blocks[j : j + most] for j in range(0, len(blocks), most)]
 
-        self._start, self._within = np.empty_like(self._order), np.empty_like(self._order)
-        self._start[self._order] = np.cumsum(self._width[self._order]) - self._width[self._order]
+        self._starts = np.append(0, np.cumsum(width[self.order]))
+        self.entries = int(self._starts[-1])
+        self.rank, self._within = np.empty_like(self.order), np.empty_like(self.order)
+        self.rank[self.order] = np.arange(len(labels))
+        self._start = self._starts[self.rank]
         for members in self.members:
             self._within[members] = np.arange(members.shape[1])
 
     def stacks(self, matrix: Matrix) -> list[Floats]:
-        """The blocks of a matrix that is zero outside them, as one stack for each size."""
-        if not sparse.issparse(matrix):
+        """The blocks of a matrix that is zero outside them, in stacks of one size each."""
+        if isinstance(matrix, np.ndarray):
             return [matrix[m[:, :, None], m[:, None, :]] for m in self.members]
-        matrix = matrix if matrix.format == "csr" else matrix.tocsr()
-        flat = np.zeros(self.entries)
+        matrix, flat = matrix.tocsr(), np.zeros(self.entries)
         flat[np.repeat(self._start, np.diff(matrix.indptr)) + self._within[matrix.indices]] = (
             matrix.data
         )
@@ -94,26 +106,24 @@ class Partition:
         return self._start[i] + self._within[j]
 
     def split(self, flat: Floats) -> list[Floats]:
-        """The flat array as one stack for each size."""
-        ends = np.cumsum([m.size * m.shape[1] for m in self.members])
-        pieces = zip(np.split(flat, ends[:-1]), self.members, strict=True)
-        return [piece.reshape(*m.shape, -1) for piece, m in pieces]
+        """The flat array as its stacks."""
+        ends = accumulate(m.size * m.shape[1] for m in self.members)
+        pieces = zip(pairwise([0, *ends]), self.members, strict=True)
+        return [flat[a:b].reshape(*m.shape, -1) for (a, b), m in pieces]
 
     @cached_property
-    def _layout(self) -> tuple[Ints, Ints, Ints]:
-        starts = np.concatenate([[0], np.cumsum(self._width)])
-        take = np.arange(self.entries) + np.repeat(self._start - starts[:-1], self._width)
-        columns = np.concatenate([np.repeat(m, m.shape[1], axis=0).ravel() for m in self.members])
+    def pattern(self) -> tuple[Ints, Ints]:
+        """The column of each entry of the flat array, and where each row of a block begins."""
         index = np.int32 if self.entries < 2**31 else np.intp  # a quarter less to read in a product
-        return take, columns.astype(index)[take], starts.astype(index)
+        columns = [np.repeat(m.astype(index), m.shape[1], axis=0).ravel() for m in self.members]
+        return np.concatenate(columns), self._starts.astype(index)
 
     def matrix(self, stacks: list[Floats]) -> Matrix:
         """The matrix with these blocks: sparse, unless one block is all there is."""
         if len(self.sizes) == 1:
             return stacks[0][0]
-        take, columns, starts = self._layout
         flat = np.concatenate([stack.ravel() for stack in stacks])
-        return sparse.csr_array((flat[take], columns, starts), (len(self.labels),) * 2)
+        return sparse.csr_array((flat, *self.pattern), (len(self.labels),) * 2)[self.rank]
 
 
 # %% ../../../nbs/api/engine/algebra/blocks.ipynb #996c1019
@@ -125,7 +135,10 @@ def _invert_lower(stack: Floats) -> Floats:
     if size == 1:
         return 1 / stack
     if count <= CALLS_PER_ROW * size:
-        return np.stack([dtrtri(block, lower=True)[0] for block in stack])
+        inverse = stack.copy()
+        for block in inverse.mT:  # LAPACK's order, in which it works in place
+            dtrtri(block, overwrite_c=True)
+        return inverse
     half, inverse = size // 2, np.zeros_like(stack)
     top = inverse[:, :half, :half] = _invert_lower(stack[:, :half, :half])
     bottom = inverse[:, half:, half:] = _invert_lower(stack[:, half:, half:])
@@ -141,7 +154,7 @@ def inverse_cholesky(stack: Floats) -> Floats:
 
 def block_diagonal(matrices: list[Matrix]) -> sparse.csr_array:
     """Square matrices along a diagonal. SciPy's general routine costs several times as much."""
-    parts = [m if sparse.issparse(m) else sparse.csr_array(m) for m in matrices]
+    parts = [sparse.csr_array(m) if isinstance(m, np.ndarray) else m.tocsr() for m in matrices]
     first = np.cumsum([0, *(part.shape[0] for part in parts)])
     columns = np.concatenate([p.indices + k for p, k in zip(parts, first, strict=False)])
     starts = np.cumsum(np.concatenate([[0], *(np.diff(part.indptr) for part in parts)]))
@@ -151,4 +164,9 @@ def block_diagonal(matrices: list[Matrix]) -> sparse.csr_array:
 
 def dense(matrix: Matrix) -> Floats:
     """The matrix as a NumPy array."""
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+    return matrix.toarray() if hasattr(type(matrix), "toarray") else matrix
+
+
+def sliceable(matrix: Matrix) -> Matrix:
+    """The matrix as a NumPy array or a SciPy array, whichever is nearer."""
+    return matrix if isinstance(matrix, np.ndarray) or sparse.issparse(matrix) else matrix.tocsr()

@@ -185,6 +185,7 @@ class LowRank:
     def __init__(self, run: Lanczos, labels: Ints) -> None:
         self.values, self.vectors = run.eigenpairs(labels)
         q, k = self.vectors.shape
+        self.by_row = self.values[labels] if len(self.values) > 1 else self.values
         self._spread: Matrix = self.vectors
         if len(self.values) > 1:
             columns = (labels[:, None] * k + np.arange(k)).ravel()

@@ -183,7 +183,7 @@ def join_roots(roots: Sequence[Matrix]) -> Matrix:
 def row_squares(root: Matrix) -> Floats:
     """The diagonal of root root': the variance of each effect."""
     if not isinstance(root, ImplicitRoot):
-        return (root**2).sum(axis=1)
+        return root**2 @ np.ones(root.shape[1])
     return root.loadings**2 @ root.by_part(lambda part, _: part.diagonal, np.ones(root.shape[0]))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ...common.arrays import Floats
-from .blocks import Matrix, dense
+from .blocks import Matrix, dense, sliceable
 
 
 # %% ../../../nbs/api/engine/algebra/triangular.ipynb #1bedc879
@@ -42,7 +42,7 @@ class BlockTriangular:
 
     def columns(self, stage: int, width: int, as_dense: bool) -> Iterator[Matrix]:
         """The columns of T for one stage, `width` at a time, without the zero rows below it."""
-        pivot = self.pivots[stage]
+        pivot = sliceable(self.pivots[stage])
         for first in range(0, pivot.shape[0], width):
             x = pivot if width >= pivot.shape[0] else pivot[:, first : first + width]
             x = dense(x) if as_dense else x

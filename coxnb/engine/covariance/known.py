@@ -15,6 +15,7 @@ __all__ = [
 
 # %% ../../../nbs/api/engine/covariance/known.ipynb #2b45194b
 from collections.abc import Iterable, Sequence
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +25,7 @@ from ...common.errors import InputError, listing
 from ...common.memory import require_memory
 from ...common.threads import one_thread
 from ..algebra.blocks import Matrix, Partition, components
+from ..algebra.diagonal import from_flat
 from ..algebra.roots import NUGGET
 from .parameterisation import Parameter
 from .structure import Structure
@@ -110,13 +112,13 @@ class Known(Structure):
                 raise InputError(f"The matrix for {key!r} is zero for these data. Leave it out.")
             for stack, members in zip(self._stacks[-1], self._partition.members, strict=True):
                 _check_semidefinite(stack, members, labels, key)
-        self._only = self._root(np.ones(1)).copy() if len(matrices) == 1 else None
-        if self._only is not None and sparse.issparse(self._only):
-            self._only.eliminate_zeros()  # the half above the diagonal
+        self._only = self._root(np.ones(1)) if len(matrices) == 1 else None
 
     def _root(self, theta: Floats) -> Matrix:
-        sums = [np.tensordot(theta, stacks, axes=1) for stacks in zip(*self._stacks, strict=True)]
-        return self._partition.matrix([_square_roots(stack) for stack in sums])
+        flat = np.empty(self._partition.entries)
+        for root, *stacks in zip(self._partition.split(flat), *self._stacks, strict=True):
+            root[:] = _square_roots(reduce(np.add, map(np.multiply, theta, stacks)))
+        return from_flat(flat, self._partition, triangular=True)
 
     def factor(self, theta: Floats) -> Matrix:
         """A square root of each block. A single matrix is factored once and then only scaled."""

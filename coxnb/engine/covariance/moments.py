@@ -6,6 +6,7 @@
 __all__ = ["LARGEST_SD", "LEAST_START", "ROUNDS", "MANY_EVENTS", "Moments", "moment_guess"]
 
 # %% ../../../nbs/api/engine/covariance/moments.ipynb #ffdedbb3
+from math import isclose
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,9 @@ class Moments(NamedTuple):
 
 def _squares(score: Floats, information: Floats, events: float) -> Floats:
     """The squared scores. For intercepts with many events, information times deviance."""
-    intercepts = np.isclose(information.sum(), events) and (score > -1.001 * information).all()
+    intercepts = (
+        isclose(information.sum(), events, rel_tol=1e-5) and (score > -1.001 * information).all()
+    )
     if not intercepts or events < MANY_EVENTS * len(score):
         return score**2
     observed = np.maximum(information + score, 0)

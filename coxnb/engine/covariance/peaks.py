@@ -28,6 +28,7 @@ __all__ = [
 import numpy as np
 
 from ...common.arrays import Bools, Floats
+from ..algebra.blocks import IN_CACHE
 from .parameterisation import VAST
 from .spectrum import Spectrum, spectrum
 from .structure import Structure
@@ -66,7 +67,7 @@ def _doubts(
 
     Further from the peak than `local`, the sketch's error at the peak may not be its error there.
     """
-    pull, price = np.transpose([_pull_and_price(parts, v) for v in (*grid, variance)])
+    pull, price = _pull_and_price(parts, np.append(grid, variance))
     ratio = np.log(pull / price + 1e-300)
     error = ratio[-1] if variance else min(ratio[-1], 0)  # R is known to be 1 at the peak
     away = np.log(price[-1] / price)  # what log R would fall by, with equal groups
@@ -76,10 +77,15 @@ def _doubts(
     return ~firm[:-1], (np.maximum(np.sign(away) * np.expm1(ratio), 0) * price / 2)[:-1]
 
 
-def _pull_and_price(parts: Spectrum, variance: float) -> tuple[float, float]:
-    kept = 1 / (1 + variance * parts.scored)
-    counted = kept if parts.counted is parts.scored else 1 / (1 + variance * parts.counted)
-    return float((parts.squares * kept) @ kept), float((parts.counts * parts.counted) @ counted)
+def _pull_and_price(parts: Spectrum, variances: Floats) -> tuple[Floats, Floats]:
+    pulls, prices, most = [], [], max(1, IN_CACHE // len(parts.scored))
+    for first in range(0, len(variances), most):
+        v = variances[first : first + most, None]
+        kept = 1 / (1 + v * parts.scored)
+        counted = kept if parts.counted is parts.scored else 1 / (1 + v * parts.counted)
+        pulls.append(kept**2 @ parts.squares)
+        prices.append(counted @ (parts.counts * parts.counted))
+    return np.concatenate(pulls), np.concatenate(prices)
 
 
 # %% ../../../nbs/api/engine/covariance/peaks.ipynb #b7915d8b

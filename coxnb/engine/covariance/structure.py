@@ -13,8 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from ...common.arrays import Floats, Ints
-from ..algebra.blocks import Matrix, Partition, dense
+from ..algebra.blocks import Matrix, Partition, dense, sliceable
 from ..algebra.roots import column_squares
+from ..algebra.sums import with_entries
 from .moments import Moments, moment_guess
 from .parameterisation import Parameter, Parameterisation
 from ..partial.likelihood import Likelihood
@@ -44,6 +45,11 @@ class Structure:
         return Parameterisation(self, fixed, cox)
 
     @cached_property
+    def transposed(self) -> sparse.csc_array:
+        """The transpose of `design`."""
+        return self.design.T
+
+    @cached_property
     def keys(self) -> tuple[str, ...]:
         """The names of the parameters."""
         return tuple(p.key for p in self.parameters)
@@ -66,9 +72,9 @@ class Structure:
 
     def scores(self, j: int, cox: Likelihood) -> tuple[Floats, Floats]:
         """The score and the information of each standard effect that has the j-th variance."""
-        root = self.factor(self.alone(j))
-        information = column_squares(root, self.design.power(2).T @ cox.expected)
-        return root.T @ (self.design.T @ cox.gradient), information
+        root, zt = self.factor(self.alone(j)), self.transposed
+        information = column_squares(root, with_entries(zt, zt.data**2) @ cox.expected)
+        return root.T @ (zt @ cox.gradient), information
 
     def moments(self, j: int, cox: Likelihood) -> Moments:
         """A first guess at the j-th variance."""
@@ -107,7 +113,9 @@ class Structure:
             change = root.T @ np.pad(self.inverse(theta, pseudo=True) @ target, (0, self.hidden))
         else:
             own = np.flatnonzero(self.blocks == self.blocks[j])
-            change[own] = np.linalg.lstsq(dense(root[own][:, own]), target[own], rcond=1e-13)[0]
+            change[own] = np.linalg.lstsq(
+                dense(sliceable(root)[own][:, own]), target[own], rcond=1e-13
+            )[0]
         return change if np.allclose((root @ change)[:levels], target, atol=1e-7) else None
 
 

@@ -7,6 +7,8 @@ __all__ = [
     "EXACT_MODE",
     "SEARCH_MODE",
     "ROUGH_MODE",
+    "SCOUTING",
+    "ROUGHEST",
     "SLACK",
     "LEAST_SLACK",
     "CONTENDER",
@@ -48,6 +50,8 @@ from .objective import MixedModel, Point
 
 # %% ../../../nbs/api/engine/laplace/climb.ipynb #c171c683
 EXACT_MODE, SEARCH_MODE, ROUGH_MODE = 1e-14, 1e-10, 1e-5  # squared distances from the true mode
+SCOUTING = 0.1  # the same at a first guess: for each effect, as a share of the gain that is left
+ROUGHEST = 1e-2  # and in all
 SLACK, LEAST_SLACK = 1e-5, 1e-4  # in log|H|: for each effect, and in all
 CONTENDER = 0.1  # far more than the error in a rough height
 LEFT_TO_GAIN = 1e-7  # where a climb stops: a 2,000th of a standard error from the top
@@ -79,11 +83,21 @@ class Trace:
         point = self.model.at(theta, near or self.last, tolerance, self.slack)
         if glance and (not self.best or point.integrated > self.best.integrated - CONTENDER):
             return self.point(theta, point)
-        self.model, self.last = self.model.using(point.method), point
         self._kept = None if glance else point
-        self.rows.append(np.append(theta, [point.integrated, point.mode.iterations]))
         if not self.best or point.integrated > self.best.integrated:
             self.best = point
+        return self._listed(point)
+
+    def scout(self, theta: Floats) -> Point:
+        """A rough look at `theta`, which is listed, but which can never be the best."""
+        if self.best:
+            return self.point(theta)
+        tolerance = min(SCOUTING * self.model.layout.q * self.enough, ROUGHEST)
+        return self._listed(self.model.at(theta, self.last, tolerance, self.slack))
+
+    def _listed(self, point: Point) -> Point:
+        self.model, self.last = self.model.using(point.method), point
+        self.rows.append(np.append(point.theta, [point.integrated, point.mode.iterations]))
         self.tick()
         return point
 
@@ -161,7 +175,7 @@ class Hill:
 ROUNDS, STEPS = 12, 12  # a climb realigns its coordinates after so many steps, so many times
 SLOPE_ROUNDS = 2  # of those rounds, the ones that use slopes
 LEVEL = 0.02  # an average information below this may hide a saddle
-SLOPE_IS_DEAR = 60  # effects: with more, one variance is found sooner without slopes
+SLOPE_IS_DEAR = 20  # effects: with more, one variance is found sooner without slopes
 OUTWARD = 2e-3  # a slope that clearly holds a coordinate on its lower bound
 SAME_HILL = 0.2  # in every coordinate: a third of the width of the narrowest peak
 
@@ -183,9 +197,11 @@ def _balance(trace: Trace, space: Coordinates, t: float) -> Balance:
     layout, part = trace.model.layout, space.parts[0]
     score = layout.factor(part.unit).T @ (layout.zt @ part.cox.gradient)
     at_zero = np.array([score @ score, part.groups[0]]) / 2
-    return balance(
-        lambda t: trace.point(space.theta(np.array([t]))), t, space.upper[0], at_zero, trace.enough
-    )
+
+    def point_at(t: float, first: bool) -> Point:
+        return (trace.scout if first else trace.point)(space.theta(np.array([t])))
+
+    return balance(point_at, t, space.upper[0], at_zero, trace.enough)
 
 
 # %% ../../../nbs/api/engine/laplace/climb.ipynb #572c16b1

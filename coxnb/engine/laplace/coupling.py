@@ -22,11 +22,13 @@ import numpy as np
 from scipy import sparse
 
 from ...common.arrays import Floats, Ints
+from ...common.sorting import distinct
 from ..algebra.blocks import CHUNK, Matrix, dense, join
+from ..algebra.diagonal import BlockDiagonal, Diagonal
 from ..algebra.krylov import padded_blocks
-from ..algebra.sums import Runs, by_row
+from ..algebra.sums import Runs, by_row, with_entries
 from ..algebra.triangular import BlockTriangular
-from .earlier import EarlierExit
+from .earlier import FEW_EXITS, EarlierExit
 from .elimination import Factor, Layout
 from .periods import Periods, cut_into_periods
 from .precision import Loaded, PrecisionFactor
@@ -52,12 +54,18 @@ class _Places:
         if sets.entry is not None:
             keys = np.column_stack([keys, base + sets.entry[row]]).ravel()
             values, repeats = np.outer(values * (sets.exit > sets.entry)[row], [1, -1]).ravel(), 2
-        keys, place = np.unique(keys, return_inverse=True)
+        keys, place = distinct(keys)
         self.collect = sparse.csc_array((values, place, repeats * z.indptr), (len(keys), sets.n))
         effect, self.point = np.divmod(keys, sets.points)
         self.starts = np.concatenate([[0], np.cumsum(np.bincount(effect, minlength=layout.q))])
         self.runs = Runs(effect * len(sets.origins) + sets.stratum[self.point])
-        self.effect = effect
+        self.effect, self.most_exits = effect, int(np.diff(self.starts).max())
+
+    @cached_property
+    def blanks(self) -> tuple[sparse.csr_array, sparse.csc_array]:
+        """B' and B, waiting for their entries."""
+        zeros, shape = np.zeros(len(self.point)), (self.layout.q, self.sets.points)
+        return (bt := sparse.csr_array((zeros, self.point, self.starts), shape)), bt.T
 
     @cached_property
     def components(self) -> Ints:
@@ -132,6 +140,8 @@ class CouplingPattern(_Places):
         return self._squares(factor.effects, weights), self._squares(factor.unit, weights)
 
     def _squares(self, factor: BlockTriangular, weights: Floats) -> Floats:
+        if len(factor.pivots) == 1:
+            return factor.pivots[0] ** 2 @ weights
         total, done = np.zeros(len(weights)), 0
         for t in self.columns(factor):
             total[: t.shape[0]] += t**2 @ weights[done : done + t.shape[1]]
@@ -160,18 +170,8 @@ class _Products:
         self._scale = scale
         self.bt = None  # B', which exists only where running sums are accurate
         if isinstance(likelihood.totals, RunningTotals):
-            entries = (
-                pattern.collect @ self._scaled(likelihood.totals.risk),
-                pattern.point,
-                pattern.starts,
-            )
-            self.bt = sparse.csr_array(entries, (pattern.layout.q, self.sets.points))
-
-    @cached_property
-    def b(self) -> Matrix:
-        """B."""
-        assert self.bt is not None
-        return self.bt.T
+            entries = pattern.collect @ self._scaled(likelihood.totals.risk)
+            self.bt, self.b = (with_entries(blank, entries) for blank in pattern.blanks)
 
     def _scaled(self, rows: Floats) -> Floats:
         return rows if self._scale is None else by_row(self._scale, rows)
@@ -236,13 +236,31 @@ class RiskSetCoupling(_Products):
             for which, rows in f.transposed_rows(self.bt):
                 diagonal[which] = self._n.forms(rows.T)
             return diagonal
-        parts = []
-        for stage, (span, partition) in enumerate(self.pattern.layout.stages):
-            if stage == 0 and partition.sizes.max() == 1:
-                parts.append(self.diagonal()[span] * f.pivots[0].diagonal() ** 2)
+        parts, first = [], f.pivots[0]
+        for stage, (span, _) in enumerate(self.pattern.layout.stages):
+            if stage == 0 and isinstance(first, Diagonal):
+                parts.append(self.diagonal()[span] * first.values**2)
+            elif stage == 0 and isinstance(first, BlockDiagonal) and self._few_exits:
+                parts.append(self._block_forms(first))
             else:
                 parts += map(self._column_forms, f.columns(stage, *self.pattern.pieces(stage)))
         return np.concatenate(parts)
+
+    @property
+    def _few_exits(self) -> bool:
+        return self.bt is not None and 0 < self.pattern.most_exits <= FEW_EXITS
+
+    def _block_forms(self, f: BlockDiagonal) -> Floats:
+        """The diagonal of f'C f. Each effect gets as many entries of B as the fullest has."""
+        assert self.bt is not None
+        p, k, found = self.pattern, self.pattern.most_exits, np.empty(f.shape[0])
+        for members, stack in zip(f.partition.members, f.stacks(), strict=True):
+            at = p.starts.take(members)[:, :, None] + np.arange(k)
+            real = (at < p.starts.take(members + 1)[:, :, None]).reshape(len(at), -1)
+            at = at.reshape(real.shape) * real
+            x, point = self.bt.data.take(at) * real, p.point.take(at)
+            found[members] = self._n.block_forms(x, point, np.repeat(stack, k, axis=1))
+        return found
 
     @property
     def _short_strata(self) -> bool:

@@ -44,6 +44,17 @@ class EarlierExit:
         runs = Runs(column * len(self.sets.origins) + self.sets.stratum[x.indices])
         return self.entry_forms(x.data, x.indices, column, runs, x.shape[1])
 
+    def block_forms(self, x: Floats, point: Ints, f: Floats) -> Floats:
+        """The diagonal of f'x'N x f for a stack f, where x has one entry for each row of f."""
+        c, f = self.c.take(point), x[:, :, None] * f
+        n = np.minimum(c[:, :, None], c[:, None, :])  # c only grows
+        if self.sets.tied:
+            n -= (point[:, :, None] == point[:, None, :]) * self.link.take(point)[:, :, None]
+        if len(self.sets.origins) > 1:
+            stratum = self.sets.stratum.take(point)
+            n *= stratum[:, :, None] == stratum[:, None, :]
+        return np.einsum("bij,bij->bj", f, n @ f)
+
     def between(self, left: sparse.csr_array, right: sparse.csr_array) -> Floats:
         """The product of `left`, N and the transpose of `right`, which has few rows."""
         runs, stratum, at = self.sets.runs, self.sets.stratum, right.indices

@@ -6,6 +6,7 @@
 __all__ = [
     "SMALL",
     "MOSTLY",
+    "WIDE",
     "COPIES",
     "Factor",
     "WELL_LINKED",
@@ -17,7 +18,8 @@ __all__ = [
 # %% ../../../nbs/api/engine/laplace/elimination.ipynb #d5f2e24e
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from itertools import accumulate, pairwise
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -30,7 +32,9 @@ from coxnb.engine.algebra.blocks import (
     dense,
     inverse_cholesky,
     join,
+    sliceable,
 )
+from ..algebra.diagonal import Diagonal, from_flat, stacks_of
 from ..algebra.roots import join_roots
 from ..algebra.rounds import SparseCholesky
 from ..algebra.triangular import BlockTriangular
@@ -46,6 +50,7 @@ from coxnb.engine.laplace.precision import (
 # %% ../../../nbs/api/engine/laplace/elimination.ipynb #2d66f41c
 SMALL = 120  # effects: below this, dense algebra costs less than the bookkeeping of sparse
 MOSTLY = 0.5  # of the effects: with a dense block this large, the rest may as well join it
+WIDE = 4  # effects in a block: from here on, a factorisation costs as much as a dozen products
 COPIES = 12  # numbers for each entry of a block: its factors in two units, and their places
 
 
@@ -113,11 +118,14 @@ class Layout:
         self.implicit = any(term.implicit for term in terms)
         self.mostly_dense = sum(len(t.blocks) for t in terms if t.dense) >= MOSTLY * self.q
         self.stages = [] if self.implicit else _stages(self, ordered)
+        self.diagonal = len(self.stages) == 1 and self.stages[0][1].entries == self.q  # A is
+        self.wide = any(part.entries > WIDE * self.q for _, part in self.stages)
         self.middle = _middle(self, ordered) if self.implicit else None
 
     def split(self, theta: Floats) -> list[Floats]:
         """The parameters of each term."""
-        return np.split(theta, np.cumsum([len(term.keys) for term in self.terms])[:-1])
+        ends = accumulate(len(term.keys) for term in self.terms)
+        return [theta[a:b] for a, b in pairwise([0, *ends])]
 
     def direction(self, theta: Floats, j: int) -> Floats | None:
         """The least change in u that adds 1 to the j-th effect and moves no other level, if any."""
@@ -140,6 +148,35 @@ class Layout:
 
 
 # %% ../../../nbs/api/engine/laplace/elimination.ipynb #9933d82e
+class _Stage(NamedTuple):
+    unit: Matrix
+    effects: Matrix
+    logdet: float
+
+
+def _stage(partition: Partition, root: Matrix, gram: Matrix) -> _Stage:
+    """The blocks of T and of F, and their part of log|A|."""
+    if partition.entries == len(partition.labels):  # blocks of one are just numbers
+        sd = root.diagonal()
+        a = 1 + sd * sd * gram.diagonal()
+        unit = 1 / np.sqrt(a)
+        return _Stage(Diagonal(unit), Diagonal(sd * unit), float(np.log(a).sum()))
+    if isinstance(gram, Diagonal):
+        grams = [gram.values[m, None] for m in partition.members]
+    else:
+        grams = partition.stacks(gram)
+    unit, effects, logdet = np.empty(partition.entries), np.empty(partition.entries), 0.0
+    stacks = stacks_of(root, partition), grams, partition.split(unit), partition.split(effects)
+    for r, g, t, f in zip(*stacks, strict=True):
+        a = r.mT @ (g * r if g.shape[2] == 1 else g @ r)
+        a.reshape(len(a), -1)[:, :: a.shape[1] + 1] += 1
+        t[:] = inverse_cholesky(a).mT
+        np.matmul(r, t, out=f)
+        logdet -= 2 * float(np.log(t.diagonal(axis1=1, axis2=2)).sum())
+    return _Stage(from_flat(unit, partition), from_flat(effects, partition), logdet)
+
+
+# %% ../../../nbs/api/engine/laplace/elimination.ipynb #7b2128d8
 @dataclass(frozen=True, eq=False)
 class SparseFactor:
     """The factorisation of A."""
@@ -156,25 +193,19 @@ def factor_sparse_part(layout: Layout, root: Matrix, gram: Matrix) -> Factor:
     """Factor A = I + root' gram root."""
     if layout.middle:
         return PrecisionFactor(root, layout.middle(root, gram))
-    unit, effects, unit_links, effect_links, logdet = [], [], [], [], 0.0
-    for span, partition in layout.stages:
-        size, last = span.stop - span.start, span.stop == layout.q
-        roots = partition.stacks(root if last else root[:size, :size])
-        grams = partition.stacks(gram if last else gram[:size, :size])
-        inverses = [
-            inverse_cholesky(_times(r.mT, _times(g, r)) + np.eye(r.shape[1])).mT
-            for r, g in zip(roots, grams, strict=True)
-        ]
-        logdet -= 2 * sum(np.log(np.einsum("bii->bi", stack)).sum() for stack in inverses)
-        unit.append(partition.matrix(inverses))
-        effects.append(partition.matrix(list(map(_times, roots, inverses))))
-        if not last:
-            link, root = gram[size:, :size] @ effects[-1], root[size:, size:]
-            gram = gram[size:, size:] - _outer(link)
-            effect_links.append(link)
-            unit_links.append(root.T @ link)
+    stages, unit_links, effect_links = [], [], []
+    for span, partition in layout.stages[:-1]:
+        root, gram, size = sliceable(root), sliceable(gram), span.stop - span.start
+        stages.append(stage := _stage(partition, root[:size, :size], gram[:size, :size]))
+        link, root = gram[size:, :size] @ sliceable(stage.effects), root[size:, size:]
+        gram = gram[size:, size:] - _outer(link)
+        effect_links.append(link)
+        unit_links.append(root.T @ link)
+    unit, effects, logdets = zip(*stages, _stage(layout.stages[-1][1], root, gram), strict=True)
     return SparseFactor(
-        BlockTriangular(unit, unit_links), BlockTriangular(effects, effect_links), float(logdet)
+        BlockTriangular([*unit], unit_links),
+        BlockTriangular([*effects], effect_links),
+        sum(logdets),
     )
 
 
@@ -186,7 +217,3 @@ def _outer(link: Matrix) -> Matrix:
         return link @ link.T
     full = link.toarray()
     return sparse.csr_array(full @ full.T)
-
-
-def _times(a: Floats, b: Floats) -> Floats:
-    return a * b if a.shape[1] == 1 else a @ b

@@ -13,6 +13,8 @@ from scipy import sparse
 
 from ...common.arrays import Floats, Ints
 from ..algebra.blocks import Matrix, pairs_in_rows
+from ..algebra.diagonal import Diagonal
+from ..algebra.sums import with_entries
 
 # %% ../../../nbs/api/engine/laplace/gram.ipynb #23e3adec
 FILLED = 0.25  # of Z's entries: from here on, a dense product is quicker and takes little more room
@@ -25,15 +27,14 @@ class Gram:
     def __init__(self, z: sparse.csr_array) -> None:
         self.z, self.q, self._most = z, z.shape[1], np.diff(z.indptr).max()
         self.diagonal = bool(self._most <= 1)
-        self._squares = z.power(2).T if self.diagonal else None
+        self._squares = with_entries(z.T, z.data**2) if self.diagonal else None
         filled = not self.diagonal and z.nnz > FILLED * z.shape[0] * self.q
         self._dense = z.toarray() if filled else None
 
     def __call__(self, expected: Floats) -> Matrix:
         z, shape = self.z, (self.q, self.q)
         if self._squares is not None:
-            at = np.arange(self.q + 1)
-            return sparse.csr_array((self._squares @ expected, at[:-1], at), shape)
+            return Diagonal(self._squares @ expected)
         if self._dense is not None:
             return self._dense.T @ (expected[:, None] * self._dense)
         if self._most <= FEW_ENTRIES:

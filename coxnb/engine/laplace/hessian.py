@@ -36,7 +36,7 @@ from typing import Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.lapack import dtrtri, dtrtrs
+from scipy.linalg.lapack import dpotrf, dtrtri, dtrtrs
 
 from ...common.arrays import Floats, Ints
 from ..algebra.blocks import Matrix, dense
@@ -85,7 +85,10 @@ class DenseHessian(Hessian):
         information = dense(gram) - (coupling.kept if q <= KEPT else coupling.matrix())
         h = root_t @ (root_t @ information).T
         h.flat[:: q + 1] += 1
-        self.root, self.lower = root, np.linalg.cholesky(h)
+        upper, failed = dpotrf(h if h.flags.f_contiguous else h.T, overwrite_a=True)
+        if failed:
+            raise np.linalg.LinAlgError("The Hessian is not positive definite")
+        self.root, self.lower = root, upper.T
         self.logdet, self.error = 2 * float(np.log(np.diag(self.lower)).sum()), 0.0
 
     def solve(self, v: Floats) -> Floats:
@@ -132,6 +135,13 @@ TIGHT, LOOSE = 4e-7, 4e-4  # tolerances on log|H|, for small and for large model
 SPREAD_TOLERANCE = 2e-9  # a missed eigenvalue costs half its square there, but itself in a variance
 SOLVED = 1e-20  # the fall in a solve's squared error: ten digits, which is all that the data allow
 LAST_TERM, MOST_TERMS = 1e-9, 5000  # of the series for the root: its precision, and a guard
+
+
+def _for_spread(coupling: RiskSetCoupling, tolerance: float) -> float:
+    """The tolerance at which the variances are about as exact as the determinant."""
+    if tolerance > TIGHT or coupling.pattern.layout.diagonal:
+        return tolerance
+    return min(tolerance, SPREAD_TOLERANCE)
 
 
 class _Run:
@@ -202,8 +212,8 @@ class KrylovHessian(_Run, Hessian):
     @cached_property
     def _weights(self) -> Floats:
         """The diagonal of the inverse of I - G, without the part that the run has located."""
-        values, vectors = self._low_rank.values[self.labels], self._low_rank.vectors
-        return 1 + np.maximum(self.diagonal - (values * vectors**2).sum(axis=1), 0)
+        values, vectors = self._low_rank.by_row, self._low_rank.vectors
+        return 1 + np.maximum(self.diagonal - np.einsum("ij,ij,ij->i", values, vectors, vectors), 0)
 
     def _series(self, z: Floats) -> Floats:
         total, term, j = z.astype(float), z, 0
@@ -214,13 +224,14 @@ class KrylovHessian(_Run, Hessian):
         return total
 
     def spread(self) -> tuple[Floats, float]:
-        if SPREAD_TOLERANCE < self.tolerance <= TIGHT:
+        if _for_spread(self.coupling, self.tolerance) < self.tolerance:
             parts = self.coupling, self.root, self.gram
             return KrylovHessian(*parts, SPREAD_TOLERANCE, self.steps, self).spread()
-        values, vectors = self._low_rank.values[self.labels], self._low_rank.vectors
+        values, vectors = self._low_rank.by_row, self._low_rank.vectors
         u = self.factor.unit.apply(vectors * np.sqrt(values / (1 - values)))
+        b = self.root @ u
         variances, shares = self.coupling.pattern.effect_variances(self.factor, self._weights)
-        return variances + ((self.root @ u) ** 2).sum(axis=1), float((u**2).sum() + shares.sum())
+        return variances + np.einsum("ij,ij->i", b, b), float(np.vdot(u, u) + shares.sum())
 
 
 # %% ../../../nbs/api/engine/laplace/hessian.ipynb #b9a65fb7
@@ -300,7 +311,7 @@ class HessianMethod:
         tolerance, after = max(self.tolerance, slack), self
         if self.name == "krylov" and coupling.bt is not None:
             # The last value of a search goes on to `spread`, so one run may as well serve both.
-            aim = SPREAD_TOLERANCE if earlier and tolerance <= TIGHT else tolerance
+            aim = _for_spread(coupling, tolerance) if earlier else tolerance
             hessian = KrylovHessian(coupling, root, gram, aim, self.steps, earlier)
             if hessian.error <= 2 * tolerance:
                 return hessian, self

@@ -5,12 +5,15 @@
 # %% auto #0
 __all__ = [
     "FAINT",
+    "SPARE",
     "PREDICTION",
     "LONG_MOVE",
     "LEAST_RATIO",
+    "TINY",
     "GOOD_STEP",
     "FAILED_STEP",
     "WORN_OUT",
+    "PATIENCE",
     "ROUNDING",
     "LONG_STEP",
     "PenalizedLikelihood",
@@ -31,8 +34,7 @@ import numpy as np
 from ...common.arrays import Floats
 from ..algebra.blocks import Matrix
 from ..algebra.krylov import Product, conjugate_gradients
-from ..algebra.sums import by_row, times
-from ..covariance.independent import TINY
+from ..algebra.sums import by_row, few_and_long, times
 from .coupling import CouplingPattern, RiskSetCoupling
 from .elimination import Layout, factor_sparse_part
 from .hessian import DenseHessian, Hessian, KrylovHessian
@@ -127,13 +129,15 @@ class Derivatives:
     @cached_property
     def border(self) -> tuple[Floats, Floats]:
         """Z'WX and X'WX."""
-        scaled, totals = (
-            by_row(self.likelihood.expected, self.x),
-            self.likelihood.totals.at_points(self.x),
-        )
-        middle = self.likelihood.times_middle(totals)
-        zx = times(self.pattern.layout.zt, scaled) - self.coupling.over_effects(middle)
-        return np.asfortranarray(zx), self.x.T @ scaled - totals.T @ middle
+        likelihood, x, zt = self.likelihood, self.x, self.pattern.layout.zt
+        totals = likelihood.totals.at_points(x)
+        middle = likelihood.times_middle(totals)
+        zx, xx = np.empty((len(self.b), x.shape[1]), order="F"), -totals.T @ middle
+        for own in range(x.shape[1]) if few_and_long(x) else [slice(None)]:
+            scaled = by_row(likelihood.expected, x[:, own])
+            np.subtract(zt @ scaled, self.coupling.over_effects(middle[:, own]), out=zx[:, own])
+            xx[:, own] += x.T @ scaled
+        return zx, xx
 
     def curvature(self, b: Floats, beta: Floats) -> tuple[Floats, Floats]:
         """The information times (b, beta)."""
@@ -142,8 +146,11 @@ class Derivatives:
 
 
 # %% ../../../nbs/api/engine/laplace/mode.ipynb #549cdce3
+SPARE = 1e-9  # of the events: keeps the level's information above rounding at any variance
+
+
 class Preconditioner:
-    """Solves with the Hessian that lacks the coupling, or with all of it.
+    """Solves with the Hessian that lacks most of the coupling, or with all of it.
 
     A `hessian` that was made for this problem and model spares a factorisation.
     """
@@ -166,18 +173,26 @@ class Preconditioner:
             unit = stand_in or factor_sparse_part(layout, root, model.gram).unit
             self.inward, self.outward = unit.transpose, unit.apply
         zx, xx = model.border
-        if (
-            stand_in
-        ):  # with that in the place of A, eliminating the border could leave it indefinite
-            self.cross = np.zeros_like(zx)
+        self.p = len(xx)
+        if stand_in:  # with that in the place of A, eliminating a border could leave it indefinite
+            self.cross, corner = np.zeros_like(zx), xx + np.diag(problem.ridge)
         else:
-            self.cross = np.asfortranarray(self.inward(times(problem.root_t, zx)))
-        self.fixed = invert(xx + np.diag(problem.ridge) - self.cross.T @ self.cross)
+            self.cross = np.empty((self.q, self.p + (not self.whole)), order="F")
+            corner = np.zeros((self.cross.shape[1],) * 2)
+            self.cross[:, : self.p] = self.inward(times(problem.root_t, zx))
+            corner[: self.p, : self.p] = xx + np.diag(problem.ridge)
+            if not self.whole:  # the level of the baseline hazard
+                expected = model.likelihood.expected
+                self.cross[:, -1] = self.inward(problem.root_t @ (problem.layout.zt @ expected))
+                corner[-1, -1] = (1 + SPARE) * expected.sum()
+        self.fixed = invert(corner - self.cross.T @ self.cross)
 
     def __call__(self, v: Floats) -> Floats:
         y = self.inward(v[: self.q])
-        beta = self.fixed @ (v[self.q :] - y @ self.cross)
-        return np.concatenate([self.outward(y - self.cross @ beta), beta])
+        right = -(y @ self.cross)
+        right[: self.p] += v[self.q :]
+        border = self.fixed @ right
+        return np.concatenate([self.outward(y - self.cross @ border), border[: self.p]])
 
 
 def written_out(problem: PenalizedLikelihood, model: Derivatives) -> Preconditioner:
@@ -245,9 +260,11 @@ class NewtonSteps:
 
 
 # %% ../../../nbs/api/engine/laplace/mode.ipynb #d12894c7
+TINY = 50  # effects: so few that writing the Hessian out is quicker than conjugate gradients
 GOOD_STEP = 1e-2  # a step that leaves more of the distance than this had a poor model
 FAILED_STEP = 0.1  # and one that leaves this much may have had a poor preconditioner too
 WORN_OUT = 0.02  # the drift at which a preconditioner is wrong by about 15%
+PATIENCE = 3  # with wide blocks, one that is wrong by so many times as much is still worth keeping
 ROUNDING = 1e-8  # a distance below this that a new model cannot halve is rounding error
 LONG_STEP = 100  # a distance of ten standard errors, over which exp(eta) may overflow
 
@@ -273,9 +290,10 @@ def _drift(likelihood: Likelihood, since: Floats, events: float) -> float:
 
 def _renewed(steps: NewtonSteps, here: Derivatives, events: float, poor: bool) -> NewtonSteps:
     problem, factor = steps.problem, steps.precondition
+    worn_out = WORN_OUT * (PATIENCE**2 if problem.layout.wide else 1)
     if factor.whole and problem.layout.q <= TINY:
         factor = written_out(problem, here)
-    elif poor or _drift(here.likelihood, factor.eta, events) > WORN_OUT:
+    elif poor or _drift(here.likelihood, factor.eta, events) > worn_out:
         factor = Preconditioner(problem, here)
     return NewtonSteps(problem, here, factor)
 

@@ -27,7 +27,8 @@ from scipy.linalg.lapack import dpotri, dtrtri
 
 from ...common.arrays import Floats, Ints
 from ...common.threads import threads_for
-from ..algebra.blocks import CHUNK, Matrix, dense, pairs_in_rows
+from ..algebra.blocks import CHUNK, Matrix, dense, pairs_in_rows, sliceable
+from ..algebra.diagonal import Diagonal
 from ..algebra.roots import ImplicitRoot
 from ..algebra.rounds import EliminationPlan, Entries, SparseCholesky
 from ..algebra.triangular import BlockTriangular
@@ -116,7 +117,9 @@ class SparseMiddle:
 
     def __call__(self, root: ImplicitRoot, gram: Matrix) -> SparseCholesky:
         j = root.loadings
-        flat = self._fixed + self.plan.flatten(sparse.tril(j.T @ sparse.csr_array(gram) @ j))
+        flat = self._fixed + self.plan.flatten(
+            sparse.tril(j.T @ sparse.csr_array(sliceable(gram)) @ j)
+        )
         for span, part in root.parts:
             if not sparse.issparse(part.lower):
                 flat += self.plan.flatten(_placed(part.lower, span, root.shape))
@@ -217,4 +220,4 @@ def diagonal_stand_in(root: ImplicitRoot, gram: Matrix) -> BlockTriangular | Non
     image = scale * (scale * signs + root.T @ (gram @ (root @ (scale * signs))))
     if np.mean((image - signs) ** 2) > NEAR_DIAGONAL:
         return None
-    return BlockTriangular([sparse.diags_array(scale, format="csr")], [])
+    return BlockTriangular([Diagonal(scale)], [])

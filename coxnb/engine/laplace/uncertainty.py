@@ -12,6 +12,7 @@ import numpy as np
 
 from ...common.arrays import Floats
 from ...common.threads import one_thread
+from ..algebra.sums import by_column, times
 from .objective import Point
 from ..partial.newton import invert
 
@@ -32,8 +33,8 @@ def uncertainty(point: Point) -> Uncertainty:
     """Invert as much of the joint Hessian as the printed fit needs."""
     problem = point.mode.problem
     zx, xx = point.mode.derivatives.border
-    border = problem.root.T @ zx
-    effect_shift = point.hessian.solve(border) if border.size else border
+    border = times(problem.root_t, zx)
+    effect_shift = by_column(point.hessian.solve, border) if border.size else border
     vcov = invert(xx + np.diag(problem.ridge) - border.T @ effect_shift)
 
     variances, trace = point.hessian.spread()

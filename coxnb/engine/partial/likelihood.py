@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ...common.arrays import Floats
-from ..algebra.sums import by_row
+from ..algebra.sums import by_column, by_row
 from .risk import RiskSets
 from .totals import risk_totals
 
@@ -84,7 +84,8 @@ class Likelihood:
     def information(self, x: Floats) -> Floats:
         """The matrix X'WX, for a few dense columns."""
         totals = self.totals.at_points(x)
-        return x.T @ by_row(self.expected, x) - totals.T @ self.times_middle(totals)
+        sparse_part = by_column(lambda v: x.T @ by_row(self.expected, v), x)
+        return sparse_part - totals.T @ self.times_middle(totals)
 
 
 # %% ../../../nbs/api/engine/partial/likelihood.ipynb #2cc903a1

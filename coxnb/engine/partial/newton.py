@@ -10,6 +10,7 @@ __all__ = [
     "LEAST_EIGENVALUE",
     "MAX_ITERATIONS",
     "SETTLED",
+    "ARRIVED",
     "STILL_MOVING",
     "LONGEST_MOVE",
     "standardise",
@@ -106,8 +107,10 @@ LEAST_EIGENVALUE = 1e-15  # beside a diagonal of 1, a smaller one is rounding er
 
 def invert(information: Floats) -> Floats:
     """The inverse of an information matrix; large, but finite, where it is singular."""
-    unit = np.sqrt(np.maximum(np.diag(information), LEAST_EIGENVALUE))
-    values, vectors = np.linalg.eigh(information / np.outer(unit, unit))
+    if len(information) <= 1:
+        return 1 / np.maximum(information, LEAST_EIGENVALUE**2)
+    unit = np.sqrt(np.maximum(information.diagonal(), LEAST_EIGENVALUE))
+    values, vectors = np.linalg.eigh(information / unit / unit[:, None])
     vectors /= unit[:, None]
     return (vectors / np.maximum(values, LEAST_EIGENVALUE)) @ vectors.T
 
@@ -115,6 +118,7 @@ def invert(information: Floats) -> Floats:
 # %% ../../../nbs/api/engine/partial/newton.ipynb #c8561a22
 MAX_ITERATIONS = 60  # an infinite coefficient cuts the decrement by e a step, and needs about 25
 SETTLED = 1e-9  # the decrement of the last step
+ARRIVED = 1e-18  # a step with a smaller decrement is a billionth of a standard error
 STILL_MOVING = 1e-4  # of a coefficient: far more than a finite one moves once it has settled
 
 
@@ -167,6 +171,8 @@ def fit_cox(
         if settled or len(decrements) == MAX_ITERATIONS:
             break
         decrements.append(float(score @ step))
+        if settled := decrements[-1] < ARRIVED:
+            break
         move = x @ step
         length = first_length(move, current.eta)
         slack = rounding_error(current.value)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ...common.arrays import Bools, Floats, Ints
+from ...common.sorting import order_of, ranks
 from ..algebra.sums import Runs
 
 
@@ -110,11 +111,8 @@ def _two_per_row(values: Floats, columns: Ints, width: int) -> sparse.csr_array:
 # %% ../../../nbs/api/engine/partial/risk.ipynb #1dd909a3
 def _last_mark(keys: Floats | Ints, marks: Ints) -> tuple[Ints, Ints]:
     """For each key, the rank of the last marked key at or below it; and one mark of each rank."""
-    order = np.argsort(keys)
-    ordered = keys[order]
-    rank = np.empty(len(keys), dtype=np.intp)
-    rank[order] = np.cumsum(np.concatenate([[False], ordered[1:] != ordered[:-1]]))
-    holder = np.full(rank[order[-1]] + 1, -1)
+    rank = ranks(keys)
+    holder = np.full(rank.max() + 1, -1)
     holder[rank[marks]] = marks
     return (np.cumsum(holder >= 0) - 1)[rank], holder[holder >= 0]
 
@@ -163,7 +161,7 @@ def risk_sets(
         entry[idle] = exit[idle] = origin[idle]
         entry = None if np.array_equal(entry, origin) else entry
 
-    deaths = deaths[np.argsort(slot[deaths])]
+    deaths = deaths[order_of(slot[deaths])]
     at = slot[deaths]
     turn = np.arange(len(deaths)) - (np.cumsum(tied) - tied)[at]
     observed = np.where(status, 1.0 if weights is None else weights, 0.0)

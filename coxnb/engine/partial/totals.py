@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ...common.arrays import Floats, Ints
-from ..algebra.sums import by_row, times
+from ..algebra.sums import by_column, by_row
 from .risk import RiskSets
 
 # %% ../../../nbs/api/engine/partial/totals.ipynb #53e37955
@@ -38,7 +38,12 @@ class RunningTotals:
 
     def at_points(self, v: Floats) -> Floats:
         """The total of risk times `v` over the rows at risk at each point."""
-        return self.sets.runs.backward(times(self.sets.jumps, by_row(self.risk, v)))
+        return self.sets.runs.backward(by_column(self._jumps, v))
+
+    def _jumps(self, v: Floats) -> Floats:
+        if v.ndim == 1 and self.sets.entry is None:
+            return self._by_point(self.sets.exit, self.risk * v)
+        return self.sets.jumps @ by_row(self.risk, v)
 
     def over_rows(self, a: Floats) -> Floats:
         """Each row's risk times the total of `a` over the points at which it is at risk."""
