@@ -5,8 +5,7 @@ python benchmarks/speed.py [WORKLOAD ...] [--peers coxme coxmeg surpyval] [--csv
 
 import argparse
 import sys
-from collections.abc import Sequence
-from math import inf
+from math import isnan, nan
 from typing import Any
 
 import pandas as pd
@@ -51,10 +50,9 @@ def _columns(prefix: str, result: dict[str, Any]) -> dict[str, str]:
     return texts | ({f"{prefix}_seconds": result["note"]} if "note" in result else {})
 
 
-def _middle(results: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """The result with the median time, unless one has no time at all."""
-    ordered = sorted(results, key=lambda result: result.get("seconds", inf))
-    return ordered[len(ordered) // 2] if "seconds" in ordered[-1] else ordered[-1]
+def _ratio(ours: dict[str, Any], theirs: dict[str, Any]) -> float:
+    """The peer's time over ours; NaN if either has none."""
+    return theirs.get("seconds", nan) / ours.get("seconds", nan)
 
 
 def _row(name: str, options: argparse.Namespace) -> dict[str, str]:
@@ -66,17 +64,19 @@ def _row(name: str, options: argparse.Namespace) -> dict[str, str]:
         print(name, tool, result, file=sys.stderr)
         return result
 
+    # A shared machine changes speed from one minute to the next, so the two tools take turns.
     rounds = [(timed("coxnb", options.limit), timed(peer, options.limit))]
-    while len(rounds) < options.rounds:
-        quick = rounds[0][1].get("seconds", inf) < SLOW_PEER
-        theirs = timed(peer, options.limit) if quick else rounds[0][1]
-        rounds.append((timed("coxnb", options.limit), theirs))
-    ours, theirs = map(_middle, zip(*rounds, strict=True))
-    both = "seconds" in ours and "seconds" in theirs
+    while len(rounds) < options.rounds and not isnan(_ratio(*rounds[-1])):
+        slow = rounds[0][1]["seconds"] > SLOW_PEER
+        ours = timed("coxnb", options.limit)
+        rounds.append((ours, rounds[0][1] if slow else timed(peer, options.limit)))
+    both = not isnan(_ratio(*rounds[-1]))
+    ordered = sorted(rounds, key=lambda pair: _ratio(*pair))
+    ours, theirs = ordered[len(rounds) // 2] if both else rounds[-1]
     return {
         "workload": name,
         "peer": peer,
-        "ratio": format(theirs["seconds"] / ours["seconds"], FORMATS["ratio"]) if both else "",
+        "ratio": format(_ratio(ours, theirs), FORMATS["ratio"]) if both else "",
         "target": str(target),
         "values": str(ours.get("values", "")),
         **_columns("coxnb", ours),

@@ -40,6 +40,13 @@ def _dots(a: Floats, b: Floats) -> Floats:
     return a @ b if a.ndim == 1 else np.einsum("ij,ij->j", a, b)
 
 
+def _share(a: Floats, b: Floats, live: Floats) -> Floats | float:
+    """a / b, or 0 for a column that has finished."""
+    if live.ndim == 0:
+        return a / b if live else 0.0
+    return live * a / np.where(live, b, 1)
+
+
 def conjugate_gradients(
     product: Product, precondition: Product, rhs: Floats, reduction: float, limit: int = MOST_STEPS
 ) -> Floats:
@@ -52,14 +59,14 @@ def conjugate_gradients(
         image = product(direction)
         curvature = _dots(direction, image)
         live = (error > target) & (curvature > 0)
-        length = live * error / np.where(live, curvature, 1)
+        length = _share(error, curvature, live)
         x += length * direction
         residual -= length * image
         guess = precondition(residual)
         previous, error = error, _dots(residual, guess)
         if not (live & (error > target)).any():
             break
-        direction = guess + live * error / np.where(live, previous, 1) * direction
+        direction = guess + _share(error, previous, live) * direction
     return x
 
 
@@ -73,34 +80,42 @@ class _Basis:
     """Orthonormal Lanczos vectors for some blocks, padded with zeros to one length."""
 
     def __init__(self, blocks: Ints, members: Ints, sizes: Ints) -> None:
-        self.blocks, self.members, self.sizes = blocks, members, sizes
+        self.blocks, self.members, self.sizes, self._smallest = blocks, members, sizes, sizes.min()
         self.vectors, self.count = np.empty((len(blocks), FIRST_ROOM, members.shape[1])), 0
 
-    def _project_out(self, w: Floats, last: int) -> None:
+    def _project_out(self, w: Floats, last: int) -> Floats:
+        """Take from `w` its parts along the last few vectors, and return their sizes."""
         known = self.vectors[:, max(0, self.count - last) : self.count]
-        w -= ((known @ w[:, :, None]).mT @ known)[:, 0]
+        parts = w[:, None] @ known.mT
+        w -= (parts @ known)[:, 0]
+        return parts[:, 0]
+
+    def _restart(self, w: Floats, beta: Floats, before: Floats, size: int) -> Floats:
+        """Where `w` is nothing new, go on in any other direction. Returns the lengths of `w`."""
+        room = self.sizes > self.count
+        beta *= room & (beta > NOTHING_NEW * before)
+        if (stuck := room & (beta == 0)).any():
+            noise = np.random.default_rng(self.count).normal(size=w.shape[1])
+            w[stuck] = noise * (self.members[stuck] < size)
+            self._project_out(w, self.count)
+            self._project_out(w, self.count)
+        return np.where(room, np.sqrt(np.vecdot(w, w)), np.inf)
 
     def extend(self, padded: Floats, into: Floats) -> tuple[Floats, Floats]:
         """Add the new part of a vector to each basis and to `into`. Returns alpha and beta."""
-        w = padded[self.members]
-        alpha = np.vecdot(w, self.vectors[:, self.count - 1]) if self.count else np.zeros(len(w))
+        w = padded.take(self.members)
         before = np.sqrt(np.vecdot(w, w))
-        self._project_out(w, 2)  # all that is needed in exact arithmetic
+        parts = self._project_out(w, 2)  # all that is needed in exact arithmetic
         self._project_out(w, self.count)  # what rounding let back in
-        norm, room = np.sqrt(np.vecdot(w, w)), self.sizes > self.count
-        beta = np.where(room & (norm > NOTHING_NEW * before), norm, 0)
-        if (stuck := room & (beta == 0)).any():  # nothing new: go on in any other direction
-            noise = np.random.default_rng(self.count).normal(size=w.shape[1])
-            w[stuck] = noise * (self.members[stuck] < len(padded) - 1)
-            self._project_out(w, self.count)
-            self._project_out(w, self.count)
-            norm = np.sqrt(np.vecdot(w, w))
-        w *= (room / np.where(room, norm, 1))[:, None]
+        beta = norm = np.sqrt(np.vecdot(w, w))
+        if self.count >= self._smallest or not (beta > NOTHING_NEW * before).all():
+            norm = self._restart(w, beta, before, len(padded) - 1)
+        w /= norm[:, None]
         if self.count == self.vectors.shape[1]:
             self.vectors = np.concatenate([self.vectors, np.empty_like(self.vectors)], axis=1)
         self.vectors[:, self.count] = into[self.members] = w
         self.count += 1
-        return alpha, beta
+        return parts[:, -1] if parts.size else np.zeros(len(w)), beta
 
 
 def padded_blocks(labels: Ints) -> list[tuple[Ints, Ints, Ints]]:

@@ -20,6 +20,7 @@ __all__ = [
     "Derivatives",
     "Preconditioner",
     "written_out",
+    "shrunken",
     "NewtonSteps",
     "Mode",
     "find_mode",
@@ -206,6 +207,32 @@ LONG_MOVE = 0.3  # in a log hazard: a straight line is then 15% off
 LEAST_RATIO = 0.2  # of observed to expected events: keeps a group with none clear of log 0
 
 
+def _bend(problem: PenalizedLikelihood, model: Derivatives, u: Floats) -> None:
+    """Bend each long move of a random intercept to the logarithm that it should be."""
+    layout, move = problem.layout, problem.root @ u - model.b
+    if np.abs(move).max() < LONG_MOVE:
+        return
+    sds, expected = problem.root @ np.ones(layout.q), model.gram.diagonal()
+    for term, span in zip(layout.terms, layout.spans, strict=True):
+        if term.plain_intercepts and (sd := sds[span.start]) > 0:
+            share = (sd**2 * expected[span] + 1e-9) / (1 + sd**2 * expected[span])  # the data's
+            excess = np.maximum(share * move[span], LEAST_RATIO - 1)  # observed / expected - 1
+            bent = (np.log1p(excess) - excess) / share
+            u[span] += (bent - bent.mean()) / sd
+
+
+def shrunken(problem: PenalizedLikelihood, plain: Derivatives) -> tuple[Derivatives, Floats | None]:
+    """A better start than the ordinary Cox fit, and its u, where A is diagonal."""
+    sd = problem.root.diagonal()
+    u = sd * plain.score[0] / (1 + sd**2 * plain.gram.diagonal())
+    _bend(problem, plain, u)
+    value, likelihood = problem.value(np.concatenate([u, plain.beta]))
+    if not value > problem.floor:
+        return plain, None
+    return Derivatives(likelihood, plain.pattern, plain.x, sd * u, plain.beta), u
+
+
+# %% ../../../nbs/api/engine/laplace/mode.ipynb #ac908d00
 class NewtonSteps:
     """Newton steps for one penalized problem, with the curvature of one quadratic model."""
 
@@ -241,22 +268,8 @@ class NewtonSteps:
         random, fixed = model.curvature(moved, np.zeros_like(model.beta))
         score = problem.pull(gamma, model.score[0] - random, model.score[1] - fixed)
         gamma += self.solve(score, PREDICTION)
-        self._bend(gamma[: self.q])
+        _bend(problem, model, gamma[: self.q])
         return gamma
-
-    def _bend(self, u: Floats) -> None:
-        """Bend each long move of a random intercept to the logarithm that it should be."""
-        layout, model = self.problem.layout, self.model
-        move = self.problem.root @ u - model.b
-        if np.abs(move).max() < LONG_MOVE:
-            return
-        sds, expected = self.problem.root @ np.ones(self.q), model.gram.diagonal()
-        for term, span in zip(layout.terms, layout.spans, strict=True):
-            if term.plain_intercepts and (sd := sds[span.start]) > 0:
-                share = (sd**2 * expected[span] + 1e-9) / (1 + sd**2 * expected[span])  # the data's
-                excess = np.maximum(share * move[span], LEAST_RATIO - 1)  # observed / expected - 1
-                bent = (np.log1p(excess) - excess) / share
-                u[span] += (bent - bent.mean()) / sd
 
 
 # %% ../../../nbs/api/engine/laplace/mode.ipynb #d12894c7

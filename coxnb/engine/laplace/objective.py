@@ -26,6 +26,7 @@ from coxnb.engine.laplace.mode import (
     PenalizedLikelihood,
     Preconditioner,
     find_mode,
+    shrunken,
     written_out,
 )
 from ..partial.likelihood import Likelihood
@@ -121,6 +122,8 @@ class MixedModel:
         start = near.mode.derivatives if near else self._without_effects()
         written = self.method.name == "dense" and not self.layout.implicit
         lent, u = None, None
+        if not near and self.layout.diagonal:
+            start, u = shrunken(problem, start)
         if written and self.layout.q <= (KEPT if near else TINY):
             lent = written_out(problem, start)
         elif near and self._alike(theta, near.theta):

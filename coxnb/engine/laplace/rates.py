@@ -34,13 +34,13 @@ def rates(point: Point, tolerance: float) -> Rates:
     push = np.concatenate([mode.u, np.zeros_like(mode.beta)])
     move = NewtonSteps(problem, data, point.preconditioner).solve(push, tolerance=tolerance)
     pull = float(np.log(squares / 2)), 2 * float(push @ move) / squares - 1
-    if layout.implicit or not layout.gram.diagonal:
+    if layout.implicit or not layout.gram.diagonal or (layout.z.data != 1).any():
         return Rates(*pull, 0.0, 0.0)
     if isinstance(point.hessian, KrylovHessian):
         factor = point.hessian.factor
     else:
         factor = factor_sparse_part(layout, problem.root, data.gram)
     assert isinstance(factor, SparseFactor)
-    change = layout.gram(data.likelihood.curvature(problem.to_rows(move))).diagonal()
+    change = data.curvature(problem.root @ move[: layout.q], move[layout.q :])[0]
     rate = row_squares(factor.effects.pivots[0]) @ (data.gram.diagonal() + change)
     return Rates(*pull, factor.logdet / 2, float(rate) / 2)
