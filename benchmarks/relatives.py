@@ -11,6 +11,7 @@ import multiprocessing
 import resource
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -55,6 +56,7 @@ def genomic(n: int, seed: int = 1) -> tuple[pd.DataFrame, np.ndarray]:
 
 
 def _best(work: Callable[[], Any], clock: Clock, repeats: int) -> tuple[Any, float]:
+    warnings.simplefilter("ignore", coxnb.ApproximationWarning)  # it is the time that matters here
     seconds, result = [], None
     for _ in range(repeats):
         result, began = None, clock()
@@ -98,7 +100,7 @@ def time_dense(n: int, clock: Clock) -> dict[str, float]:
     data, matrix = genomic(n)
     one = _best(lambda: cholesky(matrix, lower=True, check_finite=False), clock, 5)[1]
     fit, seconds = _best(
-        lambda: coxnb.coxme(FORMULA, data, covariance=coxnb.Relatedness(matrix, data.id)), clock, 2
+        lambda: coxnb.coxme(FORMULA, data, covariance=coxnb.Relatedness(matrix, data.id)), clock, 5
     )
     return _row(fit, seconds) | {"factorisations": seconds / one}
 

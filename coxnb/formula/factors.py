@@ -28,6 +28,7 @@ import pandas as pd
 
 from ..common.arrays import Bools, Ints
 from ..common.errors import InputError, listing, name_rows, warn
+from ..common.sorting import ranks
 from .collation import dictionary_order
 from .syntax import number_text
 
@@ -95,8 +96,8 @@ def _sorting(levels: pd.Index) -> Ints:
         return dictionary_order(levels.tolist())
     if levels.dtype != object:
         return np.asarray(levels.argsort())
-    ranks = np.argsort(dictionary_order([str(v) for v in levels]))
-    keys = [(0, v) if isinstance(v, Real) else (1, r) for v, r in zip(levels, ranks, strict=True)]
+    places = np.argsort(dictionary_order([str(v) for v in levels]))
+    keys = [(0, v) if isinstance(v, Real) else (1, r) for v, r in zip(levels, places, strict=True)]
     return np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
 
 
@@ -105,6 +106,11 @@ def factorize(column: pd.Series) -> Factor:
     if isinstance(column.dtype, pd.CategoricalDtype):
         held = column.array
         return Factor(held.codes.astype(np.intp), tidy_labels(held.categories), True, held.ordered)
+    if column.dtype == np.int64 and len(column):  # nothing is missing, and the order is plain
+        codes = ranks(column.to_numpy())
+        numbers = np.empty(codes.max() + 1, dtype=np.int64)
+        numbers[codes] = column.to_numpy()
+        return Factor(codes, pd.Index(numbers), False)
     try:
         codes, found = pd.factorize(column)
     except (TypeError, NotImplementedError):

@@ -147,6 +147,10 @@ class Lanczos:
         """Eigenvalues of G in the basis, and eigenvectors: column j has each block's j-th."""
         k = self.alpha.shape[1]
         values, rotations = np.linalg.eigh(_tridiagonal(self.alpha, self.beta))
+        if len(self.alpha) == 1:  # one block, whose members are in order
+            return np.clip(values, 0, 1 - BELOW_ONE), (
+                rotations[0].T @ self.bases[0].vectors[0, :k]
+            ).T
         vectors = np.zeros((len(labels) + 1, k))
         for basis in self.bases:
             vectors[basis.members] = basis.vectors[:, :k].mT @ rotations[basis.blocks]

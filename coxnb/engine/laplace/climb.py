@@ -90,7 +90,7 @@ class Trace:
 
     def scout(self, theta: Floats) -> Point:
         """A rough look at `theta`, which is listed, but which can never be the best."""
-        if self.best:
+        if self.best or self.model.layout.implicit:  # whose determinant costs more than any mode
             return self.point(theta)
         tolerance = min(SCOUTING * self.model.layout.q * self.enough, ROUGHEST)
         return self._listed(self.model.at(theta, self.last, tolerance, self.slack))
