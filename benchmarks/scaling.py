@@ -8,6 +8,7 @@ Memory is the most that the fit itself had allocated, without the interpreter an
 import argparse
 import sys
 from collections.abc import Callable
+from math import inf
 
 from measure import markdown, measure
 from workloads import Workload, pedigree, simulated
@@ -35,12 +36,18 @@ def main() -> None:
     parser.add_argument("structures", nargs="*", metavar="STRUCTURE", help="; ".join(STRUCTURES))
     parser.add_argument("--rows", type=int, default=100_000, help="of the smaller study")
     parser.add_argument("--limit", type=float, default=900, help="seconds for each")
+    parser.add_argument("--rounds", type=int, default=3, help="the median ratio counts")
     options = parser.parse_args()
 
     table = []
     for name in options.structures or STRUCTURES:
         studies = [STRUCTURES[name](rows) for rows in (options.rows, 10 * options.rows)]
-        small, large = (measure("coxnb", study, options.limit) for study in studies)
+        turns = [
+            [measure("coxnb", study, options.limit) for study in studies]
+            for _ in range(options.rounds)
+        ]
+        turns.sort(key=lambda turn: turn[1].get("seconds", inf) / turn[0].get("seconds", 1))
+        small, large = turns[len(turns) // 2]
         print(name, small, large, file=sys.stderr)
         row = {"Structure": name, "Small, rows": f"{len(studies[0].data):,}"}
         for key, unit, spec in [("seconds", "s", ".3g"), ("allocated_mib", "MiB", ".0f")]:

@@ -1,9 +1,9 @@
 """How often the search misses the maximum, on the random problems that the tests sample from.
 
-python benchmarks/search.py several|one [PROBLEMS [FIRST SEED]]
+python benchmarks/search.py several|one|top [PROBLEMS [FIRST SEED]]
 
 With several variances a fit is compared with climbs from three random starts, and with one
-variance with a grid of 31 values.
+variance with a grid of 31 values. `top` asks how close a fit of one variance ends to its own peak.
 """
 
 import sys
@@ -14,14 +14,26 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 import search_problems as problems
+from one_variance import shortfall
 
 MISS = 1e-3  # in the integrated log-likelihood
 
 
+def closeness(seeds: range) -> None:
+    """Print how far the fits end below their peaks."""
+    found = [(fit.converged, gap) for fit, gap in map(shortfall, seeds)]
+    gaps = [gap for converged, gap in found if converged]
+    print(f"{len(found)} problems: {len(found) - len(gaps)} did not converge")
+    print(f"Below the peak: median {np.median(gaps):.1g}, most {max(gaps):.1g}")
+
+
 def main(kind: str, count: str = "1000", first: str = "0") -> None:
     """Print each miss, and the totals."""
+    seeds = range(int(first), int(first) + int(count))
+    if kind == "top":
+        return closeness(seeds)
     rows = []
-    for seed in range(int(first), int(first) + int(count)):
+    for seed in seeds:
         one = kind == "one"
         formula, data, options = (
             problems.one_variance(seed) if one else (*problems.several_variances(seed), {})

@@ -28,6 +28,7 @@ from scipy import sparse
 from scipy.linalg.lapack import dtrtri
 
 from ...common.arrays import Floats, Ints
+from .sums import narrow
 
 Matrix: TypeAlias = (
     Any  # a NumPy matrix, a SciPy sparse array or one of ours: all know `@` and `.T`
@@ -114,9 +115,8 @@ class Partition:
     @cached_property
     def pattern(self) -> tuple[Ints, Ints]:
         """The column of each entry of the flat array, and where each row of a block begins."""
-        index = np.int32 if self.entries < 2**31 else np.intp  # a quarter less to read in a product
-        columns = [np.repeat(m.astype(index), m.shape[1], axis=0).ravel() for m in self.members]
-        return np.concatenate(columns), self._starts.astype(index)
+        columns = [np.repeat(narrow(m), m.shape[1], axis=0).ravel() for m in self.members]
+        return np.concatenate(columns), narrow(self._starts)
 
     def matrix(self, stacks: list[Floats]) -> Matrix:
         """The matrix with these blocks: sparse, unless one block is all there is."""

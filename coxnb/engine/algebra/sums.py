@@ -11,6 +11,7 @@ __all__ = [
     "few_and_long",
     "by_column",
     "times",
+    "narrow",
     "with_entries",
     "sum_by_code",
 ]
@@ -74,6 +75,11 @@ def by_column(product: Callable[[Floats], Floats], x: Floats) -> Floats:
 def times(matrix: sparse.sparray, x: Floats) -> Floats:
     """A sparse matrix times `x`, without copying a few long columns into SciPy's order."""
     return by_column(matrix.__matmul__, x)
+
+
+def narrow(index: Ints) -> Ints:
+    """Indices in 32 bits if they fit, which leaves a sparse product a quarter less to read."""
+    return index.astype(np.int32 if index.max(initial=0) < 2**31 else np.intp)
 
 
 def with_entries(matrix: sparse.sparray, entries: Floats) -> sparse.sparray:

@@ -40,7 +40,7 @@ def _variation(g: HazardCurvature) -> Floats:
     pattern, sets, bt = g.coupling.pattern, g.sites.sets, g.coupling.bt
     if bt is None:  # hazards of extreme range: each share is at most 1, which gives a bound
         return g.likelihood.means(np.minimum(g.spread, 1e3)[g.sites.of_row])
-    after = pattern.runs.backward(bt.data)  # each site's risk at its own points
+    after = pattern.runs().backward(bt.data)  # each site's risk at its own points
     jumps = g.spread[pattern.effect] * bt.data * (2 * after - bt.data)
     squares = sets.runs.backward(np.bincount(pattern.point, jumps, sets.points).astype(float))
     return (sets.mix @ np.sqrt(np.abs(squares)) / g.likelihood.denominators) ** 2

@@ -119,6 +119,7 @@ class _Seen:
         known = self._halves.slope(t)
         price = known + np.array([rest[1], 2 * rest[2], 0])
         twist = min(TWIST * (price[0] + known[0]), OWN_TWIST * max(abs(rest[1]), abs(left) / t))
+        twist = max(twist, noise * abs(known[2]) / 3)
         doubt = twist * spread if spread < np.inf else np.inf
         return *_crossing(log_pull, self._pulls.slope(t), price), doubt
 

@@ -44,7 +44,7 @@ from ..algebra.ascent import Ascent, Slope, ascend
 from ..algebra.optimiser import maximise_many
 from ..covariance.coordinates import Coordinates
 from ..covariance.peaks import FEW_INTERCEPTS
-from .balance import Balance, balance
+from .balance import FAR, Balance, balance
 from .gradient import NUDGE, slope
 from .objective import MixedModel, Point
 
@@ -90,7 +90,7 @@ class Trace:
 
     def scout(self, theta: Floats) -> Point:
         """A rough look at `theta`, which is listed, but which can never be the best."""
-        if self.best or self.model.layout.implicit:  # whose determinant costs more than any mode
+        if self.best or not self.model.layout.intercepts:  # differences then give the whole price
             return self.point(theta)
         tolerance = min(SCOUTING * self.model.layout.q * self.enough, ROUGHEST)
         return self._listed(self.model.at(theta, self.last, tolerance, self.slack))
@@ -100,6 +100,12 @@ class Trace:
         self.rows.append(np.append(point.theta, [point.integrated, point.mode.iterations]))
         self.tick()
         return point
+
+    def table(self) -> Floats:
+        """The rows, without a scouted one that only its roughness has put above the best."""
+        assert self.best
+        lucky = self.rows[0][-2] > self.best.integrated
+        return np.array(self.rows[int(lucky) :])
 
     def height(self, space: Coordinates, x: Floats) -> float:
         """The log IPL at `x`; minus infinity if that is no covariance."""
@@ -211,11 +217,11 @@ def climb(trace: Trace, space: Coordinates, start: Floats, known: Sequence[Hill]
     def arrived(x: Floats, height: float) -> bool:
         return _below(known, space, x, height) is not None
 
-    x, converged = space.locate(start), False
+    x, converged, lone = space.locate(start), False, None
     if len(trace.model.keys) == 1 and trace.model.layout.q > SLOPE_IS_DEAR:
-        x[0], curvature, converged = _balance(trace, space, x[0])
-        if converged:
-            return Hill(space, x, trace.height(space, x), True, np.array([[curvature]]))
+        x[0] = (lone := _balance(trace, space, x[0])).t
+        if lone.converged:
+            return Hill(space, x, trace.height(space, x), True, np.array([[lone.information]]))
     for _ in range(SLOPE_ROUNDS):
         space, x = space.aligned(x)
         height, slope_at = partial(trace.height, space), partial(trace.slope, space)
@@ -234,6 +240,8 @@ def climb(trace: Trace, space: Coordinates, start: Floats, known: Sequence[Hill]
         if converged:
             information = trace.slope(space, x).information
             break
+    if lone and lone.information > 0 and abs(x[0] - lone.t) < FAR:
+        information = np.array([[lone.information]])  # observed, where the slopes' is an average
     return Hill(space, *_settle(trace, space, x), converged, information)
 
 

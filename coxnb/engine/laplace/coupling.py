@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = [
     "PRODUCT_TIME",
+    "CACHE",
     "PASSES",
     "KEPT",
     "SPARSE_COST",
-    "CACHE",
     "SHORT_STRATA",
     "CouplingPattern",
     "RiskSetCoupling",
@@ -22,11 +22,11 @@ import numpy as np
 from scipy import sparse
 
 from ...common.arrays import Floats, Ints
-from ...common.sorting import distinct
+from ...common.sorting import runs_of
 from ..algebra.blocks import CHUNK, Matrix, dense, join
 from ..algebra.diagonal import BlockDiagonal, Diagonal
 from ..algebra.krylov import padded_blocks
-from ..algebra.sums import Runs, by_row, with_entries
+from ..algebra.sums import Runs, by_row, narrow, with_entries
 from ..algebra.triangular import BlockTriangular
 from .earlier import FEW_EXITS, EarlierExit
 from .elimination import Factor, Layout
@@ -38,6 +38,7 @@ from ..partial.totals import RunningTotals
 
 # %% ../../../nbs/api/engine/laplace/coupling.ipynb #730df696
 PRODUCT_TIME = 3.0  # nanoseconds for each entry, on the scale of `cut_into_periods`
+CACHE = 2**17  # numbers: 1 MB, which stays in the processor's cache between passes
 PASSES = 4  # over the points, in one product
 KEPT = 300  # effects: up to here the written-out information is worth keeping, at under 1 MB
 
@@ -50,22 +51,38 @@ class _Places:
         z = layout.z
         row = np.repeat(np.arange(sets.n), np.diff(z.indptr))
         base = z.indices.astype(np.intp) * sets.points
-        keys, values, repeats = base + sets.exit[row], z.data, 1
+        keys, values = base + sets.exit[row], z.data
         if sets.entry is not None:
-            keys = np.column_stack([keys, base + sets.entry[row]]).ravel()
-            values, repeats = np.outer(values * (sets.exit > sets.entry)[row], [1, -1]).ravel(), 2
-        keys, place = distinct(keys)
-        self.collect = sparse.csc_array((values, place, repeats * z.indptr), (len(keys), sets.n))
-        effect, self.point = np.divmod(keys, sets.points)
+            keys, values = (
+                np.append(keys, base + sets.entry[row]),
+                values * (sets.exit > sets.entry)[row],
+            )
+            row, values = np.tile(row, 2), np.append(values, -values)
+        order, begins = runs_of(keys)
+        parts = values.take(order), narrow(row).take(order), narrow(np.append(begins, len(keys)))
+        self.collect = sparse.csr_array(parts, (len(begins), sets.n))
+        effect, self.point = np.divmod(keys.take(order.take(begins)), sets.points)
         self.starts = np.concatenate([[0], np.cumsum(np.bincount(effect, minlength=layout.q))])
-        self.runs = Runs(effect * len(sets.origins) + sets.stratum[self.point])
         self.effect, self.most_exits = effect, int(np.diff(self.starts).max())
+
+    def runs(self, entries: slice = slice(None)) -> Runs:
+        """Running sums over those entries, which restart with each effect and each stratum."""
+        strata = self.sets.stratum.take(self.point[entries])
+        return Runs(self.effect[entries] * len(self.sets.origins) + strata)
+
+    @cached_property
+    def batches(self) -> list[tuple[slice, Runs]]:
+        """The entries of a few whole effects at a time, with their running sums."""
+        cuts = np.unique([*self.starts[self.effect[::CACHE]], len(self.point)])
+        return [(own, self.runs(own)) for own in map(slice, cuts[:-1], cuts[1:])]
 
     @cached_property
     def blanks(self) -> tuple[sparse.csr_array, sparse.csc_array]:
         """B' and B, waiting for their entries."""
         zeros, shape = np.zeros(len(self.point)), (self.layout.q, self.sets.points)
-        return (bt := sparse.csr_array((zeros, self.point, self.starts), shape)), bt.T
+        return (
+            bt := sparse.csr_array((zeros, narrow(self.point), narrow(self.starts)), shape)
+        ), bt.T
 
     @cached_property
     def components(self) -> Ints:
@@ -203,7 +220,6 @@ class _Products:
 
 
 # %% ../../../nbs/api/engine/laplace/coupling.ipynb #4ddb6c70
-CACHE = 2**17  # numbers: 1 MB, which stays in the processor's cache between passes
 SHORT_STRATA = 30  # an entry of a sparse N costs about as much as this many steps of a running sum
 
 
@@ -212,10 +228,14 @@ class RiskSetCoupling(_Products):
 
     def diagonal(self) -> Floats:
         """The diagonal of C."""
-        p, q = self.pattern, self.pattern.layout.q
-        if self.bt is not None:
-            return self._n.entry_forms(self.bt.data, p.point, p.effect, p.runs, q)
-        return np.concatenate([self._column_forms(piece) for piece in self._identity()])
+        if self.bt is None:
+            return np.concatenate([self._column_forms(piece) for piece in self._identity()])
+        p, found = self.pattern, np.zeros(self.pattern.layout.q)
+        for own, runs in p.batches:
+            terms = self._n.terms(self.bt.data[own], p.point[own], runs)
+            effect = p.effect[own]
+            found[effect[0] : effect[-1] + 1] = np.bincount(effect - effect[0], terms)
+        return found
 
     def _column_forms(self, f: Matrix) -> Floats:
         """The diagonal of f'C f, where f may stop short of the last rows."""

@@ -26,12 +26,13 @@ class EarlierExit:
         row_sums, link = likelihood.middle
         self.c, self.link = self.sets.runs.forward(row_sums), np.append(link, 0)
 
-    def entry_forms(self, x: Floats, point: Ints, column: Ints, runs: Runs, size: int) -> Floats:
-        """x'N x for sparse columns, as entries by column and point. `runs` parts the strata."""
-        terms = (2 * self.c).take(point) * runs.backward(x)
-        terms -= (self.c + self.link).take(point) * x
-        terms *= x
-        return np.bincount(column, terms, size).astype(float, copy=False)
+    def terms(self, x: Floats, point: Ints, runs: Runs) -> Floats:
+        """Each entry's term in x'N x, for entries in order of column and point.
+
+        `runs` restarts with each column and each stratum.
+        """
+        c = self.c.take(point)
+        return x * (2 * c * runs.backward(x) - (c + self.link.take(point)) * x)
 
     def forms(self, x: Matrix) -> Floats:
         """x'N x for each column."""
@@ -42,7 +43,7 @@ class EarlierExit:
         x.sort_indices()
         column = np.repeat(np.arange(x.shape[1]), np.diff(x.indptr))
         runs = Runs(column * len(self.sets.origins) + self.sets.stratum[x.indices])
-        return self.entry_forms(x.data, x.indices, column, runs, x.shape[1])
+        return np.bincount(column, self.terms(x.data, x.indices, runs), x.shape[1]).astype(float)
 
     def block_forms(self, x: Floats, point: Ints, f: Floats) -> Floats:
         """The diagonal of f'x'N x f for a stack f, where x has one entry for each row of f."""

@@ -119,6 +119,7 @@ class Layout:
         self.mostly_dense = sum(len(t.blocks) for t in terms if t.dense) >= MOSTLY * self.q
         self.stages = [] if self.implicit else _stages(self, ordered)
         self.diagonal = len(self.stages) == 1 and self.stages[0][1].entries == self.q  # A is
+        self.intercepts = self.gram.diagonal and not self.implicit and (self.z.data == 1).all()
         self.wide = any(part.entries > WIDE * self.q for _, part in self.stages)
         self.middle = _middle(self, ordered) if self.implicit else None
 

@@ -177,7 +177,7 @@ def estimate(
     if not len(space.lower):
         point = trace.point(space.theta(space.lower))
         held = np.zeros((len(model.keys),) * 2)
-        return Estimate(point, np.array(trace.rows), point.mode.converged, False, None, held)
+        return Estimate(point, trace.table(), point.mode.converged, False, None, held)
     start = np.array([initial.get(*pair) for pair in zip(model.keys, space.guess, strict=True)])
     hills = _hills(trace, space, start, fixed) if explore else [climb(trace, space, start)]
     top, runner_up = hills[0], _runner_up(trace, hills)
@@ -189,4 +189,4 @@ def estimate(
     point = trace.finish(point)
     converged = top.converged and point.mode.converged and fell_short < DISTINCT
     unbounded = top.space.at_ceiling(top.x)
-    return Estimate(point, np.array(trace.rows), converged, unbounded, runner_up, top.covariance())
+    return Estimate(point, trace.table(), converged, unbounded, runner_up, top.covariance())

@@ -34,7 +34,7 @@ def rates(point: Point, tolerance: float) -> Rates:
     push = np.concatenate([mode.u, np.zeros_like(mode.beta)])
     move = NewtonSteps(problem, data, point.preconditioner).solve(push, tolerance=tolerance)
     pull = float(np.log(squares / 2)), 2 * float(push @ move) / squares - 1
-    if layout.implicit or not layout.gram.diagonal or (layout.z.data != 1).any():
+    if not layout.intercepts:
         return Rates(*pull, 0.0, 0.0)
     if isinstance(point.hessian, KrylovHessian):
         factor = point.hessian.factor

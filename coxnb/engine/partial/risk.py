@@ -14,7 +14,7 @@ from scipy import sparse
 
 from ...common.arrays import Bools, Floats, Ints
 from ...common.sorting import order_of, ranks
-from ..algebra.sums import Runs
+from ..algebra.sums import Runs, narrow
 
 
 # %% ../../../nbs/api/engine/partial/risk.ipynb #041d2a43
@@ -105,7 +105,9 @@ class RiskSets:
 
 def _two_per_row(values: Floats, columns: Ints, width: int) -> sparse.csr_array:
     starts = np.arange(0, values.size + 1, 2)
-    return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), width))
+    return sparse.csr_array(
+        (values.ravel(), narrow(columns.ravel()), narrow(starts)), (len(values), width)
+    )
 
 
 # %% ../../../nbs/api/engine/partial/risk.ipynb #1dd909a3
