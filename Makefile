@@ -82,7 +82,7 @@ ifeq ($(ARGS),)
 	$(WITH_DATA) python benchmarks/startup.py
 	$(WITH_DATA) python benchmarks/sliders.py
 	$(WITH_DATA) python benchmarks/scaling.py
-	$(WITH_DATA) python benchmarks/relatives.py --cpu
+	$(WITH_DATA) python benchmarks/relatives.py
 	$(WITH_DATA) python benchmarks/frailty.py speed $$(command -v Rscript >/dev/null || echo --no-r)
 	$(WITH_DATA) python benchmarks/scan.py speed
 	$(WITH_DATA) python benchmarks/questions.py speed

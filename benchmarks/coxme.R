@@ -21,6 +21,11 @@ if (args[4] == "coxme") {
   k <- as(k, "generalMatrix")
   run <- function() coxmeg(cbind(data$time, data$status), k, "bd", X = cbind(data$x), verbose = FALSE)
   found <- function(fit) sprintf('"variance": %.8g', fit$tau)
+  if ("tau" %in% names(data)) {  # a scan of the columns variant0, variant1, ..., at that variance
+    variants <- as.matrix(data[startsWith(names(data), "variant")]) + 0
+    run <- function() coxmeg_m(variants, cbind(data$time, data$status), k, "bd", cov = cbind(data$x),
+                               tau = data$tau[1], verbose = FALSE)
+  }
 }
 
 used <- function() sum(proc.time()[c("user.self", "sys.self")])

@@ -1,4 +1,4 @@
-"""The size and the speed of `scan`, on siblings with about 10% events.
+"""The size of `scan`, on siblings with about 10% events, and its speed.
 
 python benchmarks/scan.py size [PEOPLE] [VARIANTS]     for each of 10 null fits and 2 frequencies
 python benchmarks/scan.py speed
@@ -7,16 +7,21 @@ python benchmarks/scan.py speed
 import sys
 import time
 import warnings
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from measure import measure
 from scipy import sparse
 from scipy.special import ndtr
+from workloads import sibships
 
 import coxnb
 from coxnb.cox.fit import CoxFit
 
 FITS, LEVELS, AT_ONCE = 10, np.array([1e-2, 1e-3, 1e-4]), 2000
+PEER_VARIANTS = 10, 110
 
 
 def null_fit(people: int, rng: np.random.Generator) -> CoxFit:
@@ -60,12 +65,25 @@ def size(people: int = 5000, variants: int = 50_000) -> None:
 
 
 def speed(people: int = 20_000, variants: int = 4000) -> None:
-    """Processor time for each variant."""
-    rng = np.random.default_rng(1)
-    fit, calls = null_fit(people, rng), inherited(people, variants, 0.2, rng)
+    """Processor time for each variant, beside that of R's coxmeg if it is installed."""
+    study, calls = sibships(people), inherited(people, variants, 0.2, np.random.default_rng(1))
+    fit = study.fit()
     began = time.process_time()
     coxnb.scan(fit, calls)
-    print(f"{people:,} people: {1e3 * (time.process_time() - began) / variants:.2f} ms a variant")
+    ours = (time.process_time() - began) / variants
+    print(f"{people:,} people: {1e3 * ours:.2f} ms a variant")
+
+    def peer(count: int) -> dict[str, Any]:
+        columns = pd.DataFrame(calls[:, :count]).add_prefix("variant")
+        data = study.data.join(columns).assign(tau=fit.theta.iloc[0])
+        return measure("coxmeg", replace(study, data=data), 600)
+
+    few, many = map(peer, PEER_VARIANTS)
+    if "seconds" in few and "seconds" in many:  # the difference leaves out its null fit
+        theirs = (many["seconds"] - few["seconds"]) / np.ptp(PEER_VARIANTS)
+        print(f"coxmeg_m: {1e3 * theirs:.0f} ms a variant, {theirs / ours:.0f} times as long")
+    else:
+        print("coxmeg_m:", few.get("note") or many["note"])
 
 
 if __name__ == "__main__":

@@ -64,7 +64,7 @@ def kernel_gaps(seed):
     return abs(fit.loglik.integrated - there), best - fit.loglik.integrated, fit.converged
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 1, 2, 47, 86])  # the last two peak where a shape ends
 def test_no_other_shape_is_better_and_the_height_is_the_textbooks(seed):
     error, gain, converged = kernel_gaps(seed)
     assert converged and error < 1e-6 and gain < 1e-4

@@ -137,7 +137,7 @@ def _invert_lower(stack: Floats) -> Floats:
     if count <= CALLS_PER_ROW * size:
         inverse = stack.copy()
         for block in inverse.mT:  # LAPACK's order, in which it works in place
-            dtrtri(block, overwrite_c=True)
+            block[:] = dtrtri(block, overwrite_c=True)[0]
         return inverse
     half, inverse = size // 2, np.zeros_like(stack)
     top = inverse[:, :half, :half] = _invert_lower(stack[:, :half, :half])

@@ -106,8 +106,12 @@ class _ByContrast(Parameterisation):
     def other_starts(self, theta: Floats) -> list[Floats]:
         x, variance = self.locate(theta), slice(len(self.free))
         x[variance] = x[variance] if theta[0] else self.locate(self.guess)[variance]
-        return [
-            self.theta(np.where(np.arange(len(x)) == j, value, x))
-            for j in range(len(self.free), len(x))
+        place = np.arange(len(x))
+        ends = (np.where(place < len(self.free), x, end) for end in (0, SHAPE_LENGTH))
+        starts = {
+            tuple(np.where(place == j, value, others)): None
+            for others in (x, *ends)
+            for j in place[len(self.free) :]
             for value in np.linspace(0, SHAPE_LENGTH, STARTS)
-        ]
+        }
+        return [self.theta(np.array(start)) for start in starts]

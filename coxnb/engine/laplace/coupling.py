@@ -26,6 +26,7 @@ from ...common.sorting import runs_of
 from ..algebra.blocks import CHUNK, Matrix, dense, join
 from ..algebra.diagonal import BlockDiagonal, Diagonal
 from ..algebra.krylov import padded_blocks
+from ..algebra.roots import row_squares
 from ..algebra.sums import Runs, by_row, narrow, with_entries
 from ..algebra.triangular import BlockTriangular
 from .earlier import FEW_EXITS, EarlierExit
@@ -139,6 +140,8 @@ class CouplingPattern(_Places):
         """The diagonal of z F F' z', for rows of Z."""
         if isinstance(factor, PrecisionFactor):
             return factor.row_variances(z)
+        if len(factor.effects.pivots) == 1 and self.layout.gram.diagonal:  # one effect in a row
+            return with_entries(z, z.data**2) @ row_squares(factor.effects.pivots[0])
         total = np.zeros(z.shape[0])
         for columns in self.columns(factor.effects):
             part = z[:, : columns.shape[0]]

@@ -170,7 +170,7 @@ def _stage(partition: Partition, root: Matrix, gram: Matrix) -> _Stage:
     stacks = stacks_of(root, partition), grams, partition.split(unit), partition.split(effects)
     for r, g, t, f in zip(*stacks, strict=True):
         a = r.mT @ (g * r if g.shape[2] == 1 else g @ r)
-        a.reshape(len(a), -1)[:, :: a.shape[1] + 1] += 1
+        np.einsum("bii->bi", a)[:] += 1
         t[:] = inverse_cholesky(a).mT
         np.matmul(r, t, out=f)
         logdet -= 2 * float(np.log(t.diagonal(axis1=1, axis2=2)).sum())
