@@ -8,7 +8,6 @@ import sys
 import time
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ import coxnb
 from coxnb.cox.fit import CoxFit
 
 FITS, LEVELS, AT_ONCE = 10, np.array([1e-2, 1e-3, 1e-4]), 2000
-PEER_VARIANTS = 10, 110
+TURNS, PEER_VARIANTS = 5, (10, 110)
 
 
 def null_fit(people: int, rng: np.random.Generator) -> CoxFit:
@@ -68,22 +67,22 @@ def speed(people: int = 20_000, variants: int = 4000) -> None:
     """Processor time for each variant, beside that of R's coxmeg if it is installed."""
     study, calls = sibships(people), inherited(people, variants, 0.2, np.random.default_rng(1))
     fit = study.fit()
-    began = time.process_time()
-    coxnb.scan(fit, calls)
-    ours = (time.process_time() - began) / variants
-    print(f"{people:,} people: {1e3 * ours:.2f} ms a variant")
 
-    def peer(count: int) -> dict[str, Any]:
+    def peer(count: int) -> float:
         columns = pd.DataFrame(calls[:, :count]).add_prefix("variant")
         data = study.data.join(columns).assign(tau=fit.theta.iloc[0])
-        return measure("coxmeg", replace(study, data=data), 600)
+        return measure("coxmeg", replace(study, data=data), 600).get("seconds", np.nan)
 
-    few, many = map(peer, PEER_VARIANTS)
-    if "seconds" in few and "seconds" in many:  # the difference leaves out its null fit
-        theirs = (many["seconds"] - few["seconds"]) / np.ptp(PEER_VARIANTS)
-        print(f"coxmeg_m: {1e3 * theirs:.0f} ms a variant, {theirs / ours:.0f} times as long")
-    else:
-        print("coxmeg_m:", few.get("note") or many["note"])
+    turns = []
+    for _ in range(TURNS):
+        began = time.process_time()
+        coxnb.scan(fit, calls)
+        ours = (time.process_time() - began) / variants
+        few, many = map(peer, PEER_VARIANTS)  # the difference leaves out its null fit
+        turns.append((1e3 * ours, 1e3 * (many - few) / np.ptp(PEER_VARIANTS)))
+    table = pd.DataFrame(turns, columns=["coxnb", "coxmeg_m"]).eval("ratio = coxmeg_m / coxnb")
+    print(f"Milliseconds for a variant of {people:,} people", table.round(2), sep="\n")
+    print("Medians", table.median().round(2).to_string(), sep="\n")
 
 
 if __name__ == "__main__":

@@ -4,16 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.linalg import block_diag
 from textbook import laplace, partial_likelihood, random_rows
 
+from coxnb.common.sorting import order_of, ranks
+from coxnb.engine.algebra import blocks
 from coxnb.engine.covariance.correlated import Correlated
 from coxnb.engine.covariance.independent import Independent
 from coxnb.engine.covariance.known import Known
 from coxnb.engine.covariance.structure import group_design
+from coxnb.engine.laplace import coupling
 from coxnb.engine.laplace.objective import MixedModel
 from coxnb.engine.laplace.uncertainty import uncertainty
 from coxnb.engine.partial.likelihood import Likelihood
@@ -147,6 +150,7 @@ def assert_matches(model, theta, expected, ipl, variances):
 
 @settings(max_examples=30, deadline=None, derandomize=True)
 @given(seeds, complications, kinds)
+@example(75934, {"ties": "breslow"}, ["within strata"])  # a short run, which must not be clipped
 def test_large_and_dense_paths_equal_the_textbook(seed, options, kinds):
     cox, terms, offset, theta, expected = random_problem(seed, options, kinds)
     assert_matches(MixedModel(cox, terms, offset, "dense"), theta, expected, 1e-6, 1e-6)
@@ -159,6 +163,34 @@ def test_large_and_dense_paths_equal_the_textbook(seed, options, kinds):
     np.testing.assert_allclose(
         hessian.inverse_root(hessian.inverse_root_transposed(v)), hessian.solve(v), atol=1e-7
     )
+
+
+@pytest.mark.parametrize("delayed", [False, True])
+@pytest.mark.parametrize("rows_each", [1, 3])
+def test_families_that_are_worked_on_in_many_pieces(monkeypatch, delayed, rows_each):
+    monkeypatch.setattr(blocks, "IN_CACHE", 40)
+    monkeypatch.setattr(coupling, "CACHE", 16)
+    rng, n = np.random.default_rng(rows_each), 150 * rows_each
+    rows, x = random_rows(rng, n, strata=3, delayed=delayed), rng.normal(size=(n, 2))
+    family = rng.integers(50, size=150)
+    related = (np.eye(150) + (family[:, None] == family)) / 2
+    z, cox = group_design(rng.permutation(n) % 150, 150), fit_cox(sets_of(rows), x, ["x1", "x2"])
+    known = Known(z, {"id": sparse.csr_array(related)}, range(150))
+    for term, sigma in (known, related), (Independent(z, ("id",)), np.eye(150)):
+        model = MixedModel(cox, [term], None, "krylov")
+        model = model.using(replace(model.method, steps=range(3, 154)))  # no fallback
+        expected = laplace(rows, x, z.toarray(), 0.7 * sigma)
+        assert assert_matches(model, np.array([0.7]), expected, 1e-6, 1e-4).method.name == "krylov"
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(seeds, st.sampled_from([3, 2**16, 2**17, 2**40]), st.sampled_from([1, 0.37]))
+def test_quick_sorts_are_numpys(seed, largest, unit):
+    rng = np.random.default_rng(seed)
+    codes = rng.choice(rng.integers(largest + 1, size=30), rng.integers(1, 200))
+    assert np.array_equal(order_of(codes), np.argsort(codes, kind="stable"))
+    values = (codes - 2) * unit
+    assert np.array_equal(ranks(values), np.unique(values, return_inverse=True)[1])
 
 
 @pytest.mark.parametrize("span", [60, -60, 900])

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import one_variance
 import pandas as pd
 import pytest
 import search_problems as problems
@@ -11,6 +12,7 @@ import coxnb
 from coxnb.cox.fit import state_of
 from coxnb.engine.laplace.gradient import NUDGE, slope
 from coxnb.engine.laplace.hessian import hessian_method
+from coxnb.engine.laplace.rates import rates
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*takes them as counts")
 
@@ -108,6 +110,24 @@ def test_one_variance_of_a_large_model_is_found_in_few_values(centres, patients)
     mixed = state_of(fit).mixed
     around = [mixed.model.at(mixed.point.theta * s).integrated for s in (0.99, 1.01)]
     assert fit.converged and len(fit.trace) <= 7 and fit.loglik.integrated > max(around)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_one_variance_ends_at_the_top_of_its_peak(seed):
+    fit, gap = one_variance.shortfall(seed, largest=140)
+    assert fit.converged and gap < 1e-5
+    assert fit.trace.integrated.max() < fit.loglik.integrated + 2e-6
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_rates_in_one_variance_are_those_of_its_parts(seed):
+    formula, data, options = one_variance.problem(seed, largest=140)
+    model = state_of(problems.quietly(formula, data, vfixed=0.6, **options)).mixed.model
+    model = model.using(hessian_method(model.pattern, ["dense", "krylov"][seed // 6]))
+    below, here, above = (rates(model.at(0.6 * np.exp([h])), 1e-14) for h in (-1e-3, 0, 1e-3))
+    assert here.log_pull_rate == pytest.approx((above.log_pull - below.log_pull) / 2e-3, abs=1e-4)
+    assert here.half_rate == pytest.approx((above.half - below.half) / 2e-3, abs=1e-3)
+    assert (here.half > 0) == (one_variance.KINDS[seed % 6] not in ("slope", "pedigree"))
 
 
 def test_a_sharp_peak_is_not_explored_at_length():

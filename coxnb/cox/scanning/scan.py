@@ -38,7 +38,9 @@ def _test_block(null: NullModel, calls: Any, subjects: Ints) -> Floats:
         v[absent], missing, present = 0, absent[subjects].sum(axis=0), (~absent).sum(axis=0)
     with np.errstate(invalid="ignore"):
         mean = np.ones(len(v)) @ v / present
-    v -= np.where(finite := np.isfinite(mean), mean, 0)
+    finite = np.isfinite(mean)
+    if gaps or calls.dtype != np.int8:  # small whole numbers lose nothing by staying uncentred
+        v -= np.where(finite, mean, 0)
     v[:, ~finite], mean[~finite & (present > 0)] = 0, np.inf
     if gaps:
         v[absent] = 0

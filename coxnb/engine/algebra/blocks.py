@@ -88,6 +88,7 @@ class Partition:
         self.entries = int(self._starts[-1])
         self.rank, self._within = np.empty_like(self.order), np.empty_like(self.order)
         self.rank[self.order] = np.arange(len(labels))
+        self.in_order = bool((self.order[1:] > self.order[:-1]).all())
         self._start = self._starts[self.rank]
         for members in self.members:
             self._within[members] = np.arange(members.shape[1])

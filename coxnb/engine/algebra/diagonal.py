@@ -12,7 +12,7 @@ from copy import copy
 import numpy as np
 from scipy import sparse
 
-from ...common.arrays import Floats
+from ...common.arrays import Floats, Ints
 from .blocks import Matrix, Partition, sliceable
 from .sums import by_row
 
@@ -90,8 +90,11 @@ class BlockDiagonal:
             return self.tocsr() @ sliceable(v)
         v = v if self._scale == 1 else self._scale * v
         if self._transposed:
-            return self._columns @ v.take(self.partition.order, axis=0)
-        return (self._rows @ v).take(self.partition.rank, axis=0)
+            return self._columns @ self._arranged(v, self.partition.order)
+        return self._arranged(self._rows @ v, self.partition.rank)
+
+    def _arranged(self, v: Floats, order: Ints) -> Floats:
+        return v if self.partition.in_order else v.take(order, axis=0)
 
     def __rmatmul__(self, v: Matrix) -> Matrix:
         return (self.T @ v.T).T

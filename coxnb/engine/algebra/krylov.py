@@ -27,7 +27,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ...common.arrays import Floats, Ints
+from ...common.arrays import Bools, Floats, Ints
 from .blocks import Matrix
 
 Product: TypeAlias = Callable[[Floats], Floats]
@@ -40,10 +40,10 @@ def _dots(a: Floats, b: Floats) -> Floats:
     return a @ b if a.ndim == 1 else np.einsum("ij,ij->j", a, b)
 
 
-def _share(a: Floats, b: Floats, live: Floats) -> Floats | float:
+def _share(a: Floats, b: Floats, live: Bools) -> Floats:
     """a / b, or 0 for a column that has finished."""
     if live.ndim == 0:
-        return a / b if live else 0.0
+        return a / b if live else np.zeros(())
     return live * a / np.where(live, b, 1)
 
 

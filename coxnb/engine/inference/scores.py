@@ -7,6 +7,7 @@ __all__ = ["NORMAL_WITHIN", "ABSORBED", "NullModel"]
 
 # %% ../../../nbs/api/engine/inference/scores.ipynb #5408587a
 import numpy as np
+from scipy.linalg.blas import dgemm
 from scipy.special import ndtr
 
 from ...common.arrays import Floats
@@ -35,39 +36,39 @@ class NullModel:
                 spread.vcov,
                 x - problem.layout.z @ (problem.root @ spread.effect_shift),
             )
-        self.weighted_x = likelihood.curvature(left) if x.size else x
+        weighted_x = likelihood.curvature(left) if x.size else x
+        self.sums = np.vstack([likelihood.gradient, weighted_x.T])  # for U, and for f
         self.columns = np.column_stack([np.ones(len(x)), x])
         scaled = by_row(likelihood.expected, self.columns)
         self.gram = self.columns.T @ scaled
         self.regression = invert(self.gram) @ scaled.T
 
     def test(self, v: Floats) -> tuple[Floats, Floats, Floats]:
-        """U, V and the p-value of each column. NaN for a column that the model absorbs whole."""
+        """U, V and the p-value of each column. NaN for a column that the model absorbs whole.
+
+        `v` is overwritten.
+        """
         # Taking out the covariates changes neither U nor V, but it leaves less to cancel.
         slopes = self.regression @ v
-        fitted = self.columns @ slopes
-        v = np.subtract(v, fitted, out=fitted)
-        own, variance = self._information(v)
+        v = dgemm(-1.0, slopes.T, self.columns.T, 1.0, v.T, overwrite_c=True).T
+        sums = self.sums @ v
+        score, (own, variance) = sums[0], self._information(v, sums[1:])
         size = own + (slopes * (self.gram @ slopes)).sum(axis=0)
-        score, variance = (
-            self.likelihood.gradient @ v,
-            np.where(variance > ABSORBED * size, variance, np.nan),
-        )
+        variance = np.where(variance > ABSORBED * size, variance, np.nan)
         z = np.abs(score) / np.sqrt(variance)
         p, far = 2 * ndtr(-z), z > NORMAL_WITHIN
         if far.any():
             p[far] = two_sided(v[:, far], self.likelihood.expected, z[far])
         return score, variance, p
 
-    def _information(self, v: Floats) -> tuple[Floats, Floats]:
+    def _information(self, v: Floats, f: Floats) -> tuple[Floats, Floats]:
         """v' diag(e) v, and V."""
         likelihood, scaled = self.likelihood, by_row(self.likelihood.expected, v)
         own, totals = np.einsum("ij,ij->j", v, scaled), likelihood.totals.at_points(v)
-        middle, r = likelihood.times_middle(totals), self.weighted_x.T @ v
-        variance = own - np.einsum("pj,pj->j", totals, middle) - (r * (self.vcov @ r)).sum(axis=0)
+        middle = likelihood.times_middle(totals)
+        variance = own - np.einsum("pj,pj->j", totals, middle) - (f * (self.vcov @ f)).sum(axis=0)
         if self.point is not None:
-            problem = self.point.mode.problem
-            a = problem.layout.zt @ scaled
+            a = self.point.mode.problem.layout.zt @ scaled
             a -= self.point.coupling.over_effects(middle)
-            variance -= self.point.hessian.inverse_forms(problem.root_t @ a)
+            variance -= self.point.hessian.effect_forms(a)
         return own, variance

@@ -138,24 +138,25 @@ class Balance(NamedTuple):
 
 
 def balance(
-    point_at: Callable[[float, bool], Point],
+    point_at: Callable[[float], Point],
     t: float,
     upper: float,
     at_zero: Floats,
     tolerance: float,
+    scout: Callable[[float], Point] | None = None,
 ) -> Balance:
     """Search for the best t, from a start. `at_zero` is the pull and the price at t = 0.
 
-    `point_at` is also told whether a value is the first, which may be rough.
+    `scout` is a rough version of `point_at`, for the first value.
     """
     heights, seen, start = dict[float, float](), _Seen(at_zero, t), t
-    if 0 < t < upper:
-        step = seen.step(t, point_at(t, True), FIRST_SOLVE)[0]
+    if scout and 0 < t < upper:
+        step = seen.step(t, scout(t), FIRST_SOLVE)[0]
         if abs(step) < FAR:
             del seen.rests[t]
         t += step
     while 0 < t < upper and len(heights) < MOST_VALUES:
-        heights[t] = (point := point_at(t, False)).integrated
+        heights[t] = (point := point_at(t)).integrated
         step, information, doubt = seen.step(t, point, tolerance)
         if not information * step**2 / 2 > tolerance:
             best, trusted = (

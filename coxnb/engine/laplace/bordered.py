@@ -51,8 +51,8 @@ class BorderedHessian:
         z[~self.small] = self.border.T @ v
         return z
 
-    def inverse_forms(self, v: Floats) -> Floats:
-        return (self.inverse_root_transposed(v) ** 2).sum(axis=0)
+    def effect_forms(self, a: Floats) -> Floats:
+        return (self.inverse_root_transposed(self.root.T @ a) ** 2).sum(axis=0)
 
     def spread(self) -> tuple[Floats, float]:
         diagonal = self.scale**2 + (self.border**2).sum(axis=1)

@@ -90,8 +90,6 @@ class Trace:
 
     def scout(self, theta: Floats) -> Point:
         """A rough look at `theta`, which is listed, but which can never be the best."""
-        if self.best or not self.model.layout.intercepts:  # differences then give the whole price
-            return self.point(theta)
         tolerance = min(SCOUTING * self.model.layout.q * self.enough, ROUGHEST)
         return self._listed(self.model.at(theta, self.last, tolerance, self.slack))
 
@@ -204,13 +202,14 @@ def _balance(trace: Trace, space: Coordinates, t: float) -> Balance:
     score = layout.factor(part.unit).T @ (layout.zt @ part.cox.gradient)
     at_zero = np.array([score @ score, part.groups[0]]) / 2
 
-    def point_at(t: float, first: bool) -> Point:
-        return (trace.scout if first else trace.point)(space.theta(np.array([t])))
+    def along(evaluate: Callable[[Floats], Point]) -> Callable[[float], Point]:
+        return lambda t: evaluate(space.theta(np.array([t])))
 
-    return balance(point_at, t, space.upper[0], at_zero, trace.enough)
+    # Without intercepts, differences of determinants give the whole price, and none may be rough.
+    scout = along(trace.scout) if layout.intercepts and not trace.last else None
+    return balance(along(trace.point), t, space.upper[0], at_zero, trace.enough, scout)
 
 
-# %% ../../../nbs/api/engine/laplace/climb.ipynb #572c16b1
 def climb(trace: Trace, space: Coordinates, start: Floats, known: Sequence[Hill] = ()) -> Hill:
     """The top of the hill that `start` is on, which may be one of those `known`."""
 

@@ -52,6 +52,7 @@ from .precision import PrecisionFactor, loaded_middle
 class Hessian(Protocol):
     """H, in the standard units u."""
 
+    root: Matrix  # Lambda
     logdet: float
     error: float  # an estimate of the error in `logdet`
 
@@ -67,9 +68,9 @@ class Hessian(Protocol):
         """U'v."""
         ...
 
-    def inverse_forms(self, v: Floats) -> Floats:
-        """v' inv(H) v for each column of `v`, as cheaply as about four digits allow."""
-        return (self.inverse_root_transposed(v) ** 2).sum(axis=0)
+    def effect_forms(self, a: Floats) -> Floats:
+        """The variance of a'b for each column of `a`, as cheaply as about four digits allow."""
+        return (self.inverse_root_transposed(self.root.T @ a) ** 2).sum(axis=0)
 
     def spread(self) -> tuple[Floats, float]:
         """The variances of b = Lambda u under the inverse of H, and the trace of that inverse."""
@@ -114,7 +115,7 @@ class PrecisionHessian(Hessian):
         middle, entries = coupling.lower_triangle(j, -1.0), sparse.coo_array(j.T @ gram @ j)
         middle[entries.coords] += entries.data
         self.factor = PrecisionFactor(root, loaded_middle(root, middle))
-        self.logdet, self.error = self.factor.logdet, 0.0
+        self.root, self.logdet, self.error = root, self.factor.logdet, 0.0
 
     def solve(self, v: Floats) -> Floats:
         return self.inverse_root(self.inverse_root_transposed(v))
@@ -205,15 +206,15 @@ class KrylovHessian(_Run, Hessian):
     def inverse_root_transposed(self, v: Floats) -> Floats:
         return self._series(self._low_rank.power(-0.5, self.factor.unit.transpose(v)))
 
-    def inverse_forms(self, v: Floats) -> Floats:
-        y = self.factor.unit.transpose(v)
-        return np.einsum("i,ij,ij->j", self._weights, y, y) + self._low_rank.excess_forms(y)
+    def effect_forms(self, a: Floats) -> Floats:
+        y = self.factor.effects.transpose(a)
+        return self._low_rank.excess_forms(y) + self._weights @ np.square(y, out=y)
 
     @cached_property
     def _weights(self) -> Floats:
         """The diagonal of the inverse of I - G, without the part that the run has located."""
         values, vectors = self._low_rank.by_row, self._low_rank.vectors
-        return 1 + np.maximum(self.diagonal - np.einsum("ij,ij,ij->i", values, vectors, vectors), 0)
+        return 1 + self.diagonal - np.einsum("ij,ij,ij->i", values, vectors, vectors)
 
     def _series(self, z: Floats) -> Floats:
         total, term, j = z.astype(float), z, 0
@@ -268,7 +269,8 @@ class SampledHessian(KrylovHessian):
     def _weights(self) -> Floats:
         return np.ones(len(self.labels))
 
-    def inverse_forms(self, v: Floats) -> Floats:
+    def effect_forms(self, a: Floats) -> Floats:
+        v = self.root.T @ a
         return np.einsum("ij,ij->j", v, self.solve(v))
 
     def spread(self) -> tuple[Floats, float]:

@@ -6,11 +6,13 @@
 __all__ = ["SMALLEST_TOTAL", "MOST_CANCELLED", "RunningTotals", "TreeTotals", "risk_totals"]
 
 # %% ../../../nbs/api/engine/partial/totals.ipynb #f9920a16
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
 from ...common.arrays import Floats, Ints
-from ..algebra.sums import by_column, by_row
+from ..algebra.sums import by_column, with_entries
 from .risk import RiskSets
 
 # %% ../../../nbs/api/engine/partial/totals.ipynb #53e37955
@@ -41,9 +43,16 @@ class RunningTotals:
         return self.sets.runs.backward(by_column(self._jumps, v))
 
     def _jumps(self, v: Floats) -> Floats:
-        if v.ndim == 1 and self.sets.entry is None:
-            return self._by_point(self.sets.exit, self.risk * v)
-        return self.sets.jumps @ by_row(self.risk, v)
+        if v.ndim == 2:
+            return self._leaving @ v
+        v = self.risk * v
+        return self._by_point(self.sets.exit, v) if self.sets.entry is None else self.sets.jumps @ v
+
+    @cached_property
+    def _leaving(self) -> sparse.csc_array:
+        """`jumps`, with each row's risk in the place of its 1."""
+        jumps = self.sets.jumps
+        return with_entries(jumps, jumps.data * np.repeat(self.risk, jumps.nnz // self.sets.n))
 
     def over_rows(self, a: Floats) -> Floats:
         """Each row's risk times the total of `a` over the points at which it is at risk."""
