@@ -16,7 +16,7 @@ from coxnb.engine.covariance.correlated import Correlated
 from coxnb.engine.covariance.independent import Independent
 from coxnb.engine.covariance.known import Known
 from coxnb.engine.covariance.structure import group_design
-from coxnb.engine.laplace import coupling
+from coxnb.engine.laplace import pattern
 from coxnb.engine.laplace.objective import MixedModel
 from coxnb.engine.laplace.uncertainty import uncertainty
 from coxnb.engine.partial.likelihood import Likelihood
@@ -169,7 +169,7 @@ def test_large_and_dense_paths_equal_the_textbook(seed, options, kinds):
 @pytest.mark.parametrize("rows_each", [1, 3])
 def test_families_that_are_worked_on_in_many_pieces(monkeypatch, delayed, rows_each):
     monkeypatch.setattr(blocks, "IN_CACHE", 40)
-    monkeypatch.setattr(coupling, "CACHE", 16)
+    monkeypatch.setattr(pattern, "CACHE", 16)
     rng, n = np.random.default_rng(rows_each), 150 * rows_each
     rows, x = random_rows(rng, n, strata=3, delayed=delayed), rng.normal(size=(n, 2))
     family = rng.integers(50, size=150)

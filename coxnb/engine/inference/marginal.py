@@ -23,8 +23,9 @@ from ...common.arrays import Floats
 from ...common.errors import ConvergenceWarning, warn
 from ..algebra.blocks import Matrix
 from ..laplace.elimination import factor_sparse_part
-from ..laplace.mode import Derivatives, PenalizedLikelihood, find_mode
+from ..laplace.mode import find_mode
 from ..laplace.objective import MixedModel, Point
+from ..laplace.penalized import Derivatives, PenalizedLikelihood
 from ..partial.likelihood import Likelihood
 
 

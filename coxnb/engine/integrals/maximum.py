@@ -33,8 +33,9 @@ from .search import AT_TOP, Summit, climb, is_hopeless
 from .sites import Sites
 from .surface import Surface, Trial
 from ..laplace.maximum import Estimate
-from ..laplace.mode import Derivatives, PenalizedLikelihood, Preconditioner
+from ..laplace.mode import Preconditioner
 from ..laplace.objective import MixedModel, Point
+from ..laplace.penalized import Derivatives, PenalizedLikelihood
 from ..partial.likelihood import Likelihood
 from ..partial.newton import invert
 

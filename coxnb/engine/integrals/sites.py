@@ -16,9 +16,9 @@ from ..algebra.blocks import Matrix, join
 from ..algebra.krylov import padded_blocks
 from ..covariance.independent import Independent
 from ..covariance.structure import group_design
-from ..laplace.coupling import CouplingPattern
 from ..laplace.elimination import Factor, Layout
 from ..laplace.objective import MixedModel
+from ..laplace.pattern import CouplingPattern
 
 
 # %% ../../../nbs/api/engine/integrals/sites.ipynb #91830c93

@@ -104,7 +104,7 @@ class _Seen:
 
     def step(self, t: float, point: Point, tolerance: float) -> tuple[float, float, float]:
         """Add a value. Returns the step from it, the curvature, and the doubt about its slope."""
-        pace, first = -1 / expm1(-t), len(self.rests) == 1  # of log v, for each unit of t
+        pace = -1 / expm1(-t)  # of log v, for each unit of t
         here = rates(point, tolerance / pace**2)
         log_pull = here.log_pull + log(pace)
         self._pulls.add(t, log_pull, 1 - pace * (1 - here.log_pull_rate))
@@ -114,7 +114,9 @@ class _Seen:
 
         noise = (abs(left) / (abs(left) + here.half + 1e-300)) ** 0.5  # beside that of all log|H|
         rest, spread = _parabola(self.rests, t, APART * noise)
-        if first and not here.half:  # the parabola that starts with the price at zero
+        if (
+            len(self.rests) == 2 and not here.half
+        ):  # the parabola that starts with the price at zero
             rest[1:] = 2 * rest[1] - self._price_at_zero, (rest[1] - self._price_at_zero) / t
         known = self._halves.slope(t)
         price = known + np.array([rest[1], 2 * rest[2], 0])
@@ -159,10 +161,8 @@ def balance(
         heights[t] = (point := point_at(t)).integrated
         step, information, doubt = seen.step(t, point, tolerance)
         if not information * step**2 / 2 > tolerance:
-            best, trusted = (
-                max(heights, key=heights.__getitem__),
-                doubt**2 / 2 < tolerance * information,
-            )
+            best = max(heights, key=heights.__getitem__)
+            trusted = doubt**2 / 2 < tolerance * information
             return Balance(best, information, trusted and heights[best] < heights[t] + tolerance)
         if min(abs(t + step - old) for old in heights) < abs(step) / 10:
             break  # going round in a circle

@@ -118,9 +118,11 @@ class Layout:
         self.implicit = any(term.implicit for term in terms)
         self.mostly_dense = sum(len(t.blocks) for t in terms if t.dense) >= MOSTLY * self.q
         self.stages = [] if self.implicit else _stages(self, ordered)
-        self.diagonal = len(self.stages) == 1 and self.stages[0][1].entries == self.q  # A is
+        entries = [partition.entries for _, partition in self.stages]
+        self.diagonal = entries == [self.q]  # whether A is
+        self.wide = max(entries, default=0) > WIDE * self.q  # whether A is dear to factor
+        # Whether each row has just one effect, an intercept, so that D holds expected events
         self.intercepts = self.gram.diagonal and not self.implicit and (self.z.data == 1).all()
-        self.wide = any(part.entries > WIDE * self.q for _, part in self.stages)
         self.middle = _middle(self, ordered) if self.implicit else None
 
     def split(self, theta: Floats) -> list[Floats]:

@@ -12,8 +12,9 @@ import numpy as np
 
 from ...common.arrays import Floats
 from ..algebra.ascent import Slope
-from .mode import Derivatives, NewtonSteps
+from .mode import NewtonSteps
 from .objective import Point
+from .penalized import Derivatives
 from ..partial.likelihood import Likelihood
 
 # %% ../../../nbs/api/engine/laplace/gradient.ipynb #a608ca09

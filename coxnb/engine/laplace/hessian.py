@@ -43,8 +43,9 @@ from ..algebra.blocks import Matrix, dense
 from ..algebra.krylov import LowRank, conjugate_gradients, lanczos, log_forms
 from ..algebra.sums import sum_by_code
 from .bordered import BorderedHessian
-from .coupling import KEPT, PASSES, CouplingPattern, RiskSetCoupling
+from .coupling import KEPT, RiskSetCoupling
 from .elimination import SMALL, Factor, factor_sparse_part
+from .pattern import PASSES, CouplingPattern
 from .precision import PrecisionFactor, loaded_middle
 
 

@@ -4,7 +4,6 @@
 
 # %% auto #0
 __all__ = [
-    "FAINT",
     "SPARE",
     "PREDICTION",
     "LONG_MOVE",
@@ -16,8 +15,6 @@ __all__ = [
     "PATIENCE",
     "ROUNDING",
     "LONG_STEP",
-    "PenalizedLikelihood",
-    "Derivatives",
     "Preconditioner",
     "written_out",
     "shrunken",
@@ -28,123 +25,23 @@ __all__ = [
 
 # %% ../../../nbs/api/engine/laplace/mode.ipynb #71a3df47
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ...common.arrays import Floats
-from ..algebra.blocks import Matrix
 from ..algebra.krylov import Product, conjugate_gradients
-from ..algebra.sums import by_row, few_and_long, times
-from .coupling import CouplingPattern, RiskSetCoupling
-from .elimination import Layout, factor_sparse_part
+from ..algebra.sums import times
+from .elimination import factor_sparse_part
 from .hessian import DenseHessian, Hessian, KrylovHessian
+from .penalized import Derivatives, PenalizedLikelihood
 from .precision import diagonal_stand_in
 from ..partial.likelihood import Likelihood
 from coxnb.engine.partial.newton import (
     MAX_ITERATIONS,
-    CoxSolution,
     first_length,
     invert,
     rounding_error,
 )
-
-# %% ../../../nbs/api/engine/laplace/mode.ipynb #defec2c2
-FAINT = 1e-7  # enough to keep the Hessian invertible, and too little to show in the likelihood
-
-
-class PenalizedLikelihood:
-    """The penalized likelihood for one square root Lambda of the covariance."""
-
-    def __init__(
-        self, cox: CoxSolution, offset: Floats | None, layout: Layout, root: Matrix
-    ) -> None:
-        self.sets, self.x, self.offset = cox.likelihood.sets, cox.x, offset
-        self.layout, self.root, self.root_t = layout, root, root.T
-        self.floor = cox.likelihood.value  # the value with no random effects
-        self.ridge = FAINT * cox.infinite
-        self.penalty = np.concatenate([np.ones(layout.q), self.ridge])
-        self.centre = np.concatenate([np.zeros(layout.q), cox.coef * cox.scale])
-
-    def to_rows(self, gamma: Floats) -> Floats:
-        """The product U gamma."""
-        rows = self.layout.z @ (self.root @ gamma[: self.layout.q])
-        rows += self.x @ gamma[self.layout.q :]
-        return rows
-
-    def from_rows(self, v: Floats) -> Floats:
-        """The product U'v."""
-        return np.concatenate([self.root_t @ (self.layout.zt @ v), self.x.T @ v])
-
-    def value(self, gamma: Floats) -> tuple[float, Likelihood]:
-        """The penalized likelihood, and the likelihood within it."""
-        eta = self.to_rows(gamma)
-        likelihood = Likelihood(self.sets, eta if self.offset is None else eta + self.offset)
-        away = gamma - self.centre
-        return likelihood.value - float(away @ (self.penalty * away)) / 2, likelihood
-
-    def score(self, gamma: Floats, likelihood: Likelihood) -> Floats:
-        """Its gradient."""
-        return self.pull(
-            gamma, self.layout.zt @ likelihood.gradient, self.x.T @ likelihood.gradient
-        )
-
-    def pull(self, gamma: Floats, random: Floats, fixed: Floats) -> Floats:
-        """Its gradient, from the likelihood's own with respect to b and beta."""
-        return np.concatenate([self.root_t @ random, fixed]) - self.penalty * (gamma - self.centre)
-
-    def curvature(self, likelihood: Likelihood, v: Floats) -> Floats:
-        """Its negative Hessian times `v`."""
-        return self.from_rows(likelihood.curvature(self.to_rows(v))) + by_row(self.penalty, v)
-
-
-# %% ../../../nbs/api/engine/laplace/mode.ipynb #c7e0939b
-@dataclass(frozen=True, eq=False)
-class Derivatives:
-    """The partial likelihood's derivatives with respect to (b, beta), at one point."""
-
-    likelihood: Likelihood
-    pattern: CouplingPattern
-    x: Floats
-    b: Floats
-    beta: Floats
-
-    @cached_property
-    def score(self) -> tuple[Floats, Floats]:
-        """Z'g and X'g."""
-        return (
-            self.pattern.layout.zt @ self.likelihood.gradient,
-            self.x.T @ self.likelihood.gradient,
-        )
-
-    @cached_property
-    def gram(self) -> Matrix:
-        """Z' diag(e) Z."""
-        return self.pattern.layout.gram(self.likelihood.expected)
-
-    @cached_property
-    def coupling(self) -> RiskSetCoupling:
-        """What Z'WZ lacks of `gram`."""
-        return RiskSetCoupling(self.pattern, self.likelihood)
-
-    @cached_property
-    def border(self) -> tuple[Floats, Floats]:
-        """Z'WX and X'WX."""
-        likelihood, x, zt = self.likelihood, self.x, self.pattern.layout.zt
-        totals = likelihood.totals.at_points(x)
-        middle = likelihood.times_middle(totals)
-        zx, xx = np.empty((len(self.b), x.shape[1]), order="F"), -totals.T @ middle
-        for own in range(x.shape[1]) if few_and_long(x) else [slice(None)]:
-            scaled = by_row(likelihood.expected, x[:, own])
-            np.subtract(zt @ scaled, self.coupling.over_effects(middle[:, own]), out=zx[:, own])
-            xx[:, own] += x.T @ scaled
-        return zx, xx
-
-    def curvature(self, b: Floats, beta: Floats) -> tuple[Floats, Floats]:
-        """The information times (b, beta)."""
-        zx, xx = self.border
-        return self.gram @ b - self.coupling.apply(b) + zx @ beta, b @ zx + xx @ beta
-
 
 # %% ../../../nbs/api/engine/laplace/mode.ipynb #549cdce3
 SPARE = 1e-9  # of the events: keeps the level's information above rounding at any variance

@@ -16,19 +16,12 @@ import numpy as np
 from ...common.arrays import Floats
 from ...common.threads import one_thread
 from ..covariance.structure import Structure
-from .coupling import KEPT, CouplingPattern, RiskSetCoupling
+from .coupling import KEPT, RiskSetCoupling
 from .elimination import Layout
 from .hessian import Hessian, HessianMethod, hessian_method
-from coxnb.engine.laplace.mode import (
-    TINY,
-    Derivatives,
-    Mode,
-    PenalizedLikelihood,
-    Preconditioner,
-    find_mode,
-    shrunken,
-    written_out,
-)
+from .mode import TINY, Mode, Preconditioner, find_mode, shrunken, written_out
+from .pattern import CouplingPattern
+from .penalized import Derivatives, PenalizedLikelihood
 from ..partial.likelihood import Likelihood
 from ..partial.newton import CoxSolution
 
