@@ -29,12 +29,13 @@ from workloads import Workload
 from coxnb.design.build import build_design
 
 FILL_SECONDS = 3.0  # a quick fit is repeated for this long, at most nine times; the median counts
+LONG_FIT = 60.0  # any shorter fit is made thrice, since the first also pays for loading modules
 R_PACKAGES = ("coxme", "coxmeg")
 
 
 def _timed(fit: Callable[[], Any]) -> tuple[Any, dict[str, float]]:
     seconds: list[float] = []
-    while len(seconds) < 9 and sum(seconds) < FILL_SECONDS:
+    while len(seconds) < 9 and sum(seconds) < (FILL_SECONDS if len(seconds) > 2 else LONG_FIT):
         result = None  # free the last fit first
         began = time.process_time()
         result = fit()

@@ -18,6 +18,7 @@ from tqdm import tqdm
 import coxnb
 from coxnb import ApproximationWarning, InputError, coxme
 from coxnb.common import progress
+from coxnb.engine.integrals.weights import tail_index
 
 TRUTHS = json.loads((REFERENCE / "true_ipl.json").read_text())["models"]
 METHODS = ("control", "direct", "quadrature", "annealed")
@@ -282,3 +283,7 @@ def test_long_work_shows_progress(monkeypatch, capsys):
 def test_bad_requests_are_refused_with_a_remedy(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def test_weights_that_tie_at_the_top_have_a_short_tail():
+    assert tail_index(np.log(np.r_[np.ones(84), np.full(16, 2.0)])) < 0.5

@@ -28,7 +28,7 @@ import pandas as pd
 
 from ..common.arrays import Bools, Ints
 from ..common.errors import InputError, listing, name_rows, warn
-from ..common.sorting import ranks
+from ..common.sorting import distinct
 from .collation import dictionary_order
 from .syntax import number_text
 
@@ -107,10 +107,8 @@ def factorize(column: pd.Series) -> Factor:
         held = column.array
         return Factor(held.codes.astype(np.intp), tidy_labels(held.categories), True, held.ordered)
     if column.dtype == np.int64 and len(column):  # nothing is missing, and the order is plain
-        codes = ranks(column.to_numpy())
-        numbers = np.empty(codes.max() + 1, dtype=np.int64)
-        numbers[codes] = column.to_numpy()
-        return Factor(codes, pd.Index(numbers), False)
+        numbers, codes = distinct(column.to_numpy())
+        return Factor(codes, pd.Index(numbers), declared=False)
     try:
         codes, found = pd.factorize(column)
     except (TypeError, NotImplementedError):

@@ -22,6 +22,9 @@ def critical_value(level: float, df: float = np.inf) -> float:
     return float(ndtri(0.5 + level / 2) if np.isinf(df) else stdtrit(df, 0.5 + level / 2))
 
 
+_COLUMNS = pd.Index(["coef", "se", "z", "p", "hazard_ratio", "hr_lower", "hr_upper"])
+
+
 def coefficient_table(
     coef: pd.Series, se: pd.Series | Floats, level: float = 0.95, df: float = np.inf
 ) -> pd.DataFrame:
@@ -31,8 +34,7 @@ def coefficient_table(
     p = 2 * (ndtr(-abs(z)) if np.isinf(df) else stdtr(df, -abs(z)))
     with np.errstate(over="ignore"):
         ratios = np.exp([beta, beta - half, beta + half])
-    columns = ["coef", "se", "z", "p", "hazard_ratio", "hr_lower", "hr_upper"]
-    return pd.DataFrame(np.column_stack([beta, error, z, p, *ratios]), coef.index, columns)
+    return pd.DataFrame(np.column_stack([beta, error, z, p, *ratios]), coef.index, _COLUMNS.copy())
 
 
 def fixed_effects(state: FitState, level: float = 0.95) -> pd.DataFrame:

@@ -32,8 +32,10 @@ def _slopes(model: MixedModel, found: Estimate, edf: float) -> Floats:
     for term, span in zip(layout.terms, layout.spans, strict=True):
         variance[span] *= 1 if term.exchangeable else borrowed
     leverage = information * variance
-    of_row = np.bincount(row, squares * variance[z.indices], z.shape[0])
-    whole = over_rows(weights * squares * of_row[row]) / information
+    whole = variance  # of a row's sum of effects, as a mean over each effect's rows
+    if not layout.intercepts:
+        of_row = np.bincount(row, squares * variance[z.indices], z.shape[0])
+        whole = over_rows(weights * squares * of_row[row]) / information
     own = np.minimum(leverage / over_rows(weights), whole)
     series = np.sqrt(own * whole) * leverage**2 * (1 - leverage) / 4
     return series * GAIN * (1 + whole) / (1 + DAMPING * whole * leverage)

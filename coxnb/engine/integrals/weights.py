@@ -43,6 +43,7 @@ def tail_index(log_weights: Floats) -> float:
     if quartile < 1e-12 * np.exp(top[0] - top[-1]):  # equal but for rounding
         return 0.0
     ratios = (np.sqrt(40 / np.arange(0.5, 40)) - 1) / (3 * quartile) - 1 / excess[-1]
+    ratios[ratios == 0] = 1e-12 / quartile  # as equal weights can make one, whose shape is 0 / 0
     shapes = np.log1p(np.outer(ratios, excess)).mean(axis=1)
     ratio = softmax(count * (np.log(ratios / shapes) - shapes)) @ ratios
     shape = np.log1p(ratio * excess).mean()

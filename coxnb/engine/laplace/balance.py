@@ -9,6 +9,8 @@ __all__ = [
     "LONGEST",
     "NEAR_ZERO",
     "TWIST",
+    "USUAL_MODE",
+    "FINEST",
     "OWN_TWIST",
     "MOST_VALUES",
     "FIRST_SOLVE",
@@ -90,6 +92,7 @@ def _crossing(log_pull: float, rise: Floats, price: Floats) -> tuple[float, floa
 # %% ../../../nbs/api/engine/laplace/balance.ipynb #34b40721
 NEAR_ZERO = 1.0  # up to this t, the ordinary Cox fit says how fast the pull falls
 TWIST = 0.02  # a sixth of the largest third derivative of log(1 + v w), for any one effect
+USUAL_MODE, FINEST = 1e-10, 1e-2  # the distance that APART allows for, and the least share of it
 OWN_TWIST = 0.2  # the same for the coupling's part, which levels off like 1 - exp(-t)
 
 
@@ -98,7 +101,7 @@ class _Seen:
 
     def __init__(self, at_zero: Floats, start: float) -> None:
         self._pulls, self._halves, self.rests = _Curve(), _Curve(), {0.0: 0.0}
-        self._price_at_zero = at_zero[1]
+        self._price_at_zero, self._roughness = at_zero[1], 0.0
         if start < NEAR_ZERO:
             self._pulls.add(0.0, log(at_zero[0] + 1e-300))
 
@@ -113,7 +116,10 @@ class _Seen:
         self.rests[t] = left = point.hessian.logdet / 2 - here.half
 
         noise = (abs(left) / (abs(left) + here.half + 1e-300)) ** 0.5  # beside that of all log|H|
-        rest, spread = _parabola(self.rests, t, APART * noise)
+        exact = not point.hessian.error  # then all the noise is from the last two modes
+        roughness = min(1, max(point.mode.distance / USUAL_MODE, FINEST) ** 0.5) if exact else 1
+        rest, spread = _parabola(self.rests, t, APART * noise * max(roughness, self._roughness))
+        self._roughness = roughness
         if (
             len(self.rests) == 2 and not here.half
         ):  # the parabola that starts with the price at zero

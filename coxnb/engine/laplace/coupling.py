@@ -35,7 +35,7 @@ class _Products:
         self._scale = scale
         self.bt = None  # B', which exists only where running sums are accurate
         if isinstance(likelihood.totals, RunningTotals):
-            entries = pattern.collect @ self._scaled(likelihood.totals.risk)
+            entries = np.atleast_1d(pattern.collect @ self._scaled(likelihood.totals.risk))
             self.bt, self.b = (with_entries(blank, entries) for blank in pattern.blanks)
 
     def _scaled(self, rows: Floats) -> Floats:
@@ -75,16 +75,18 @@ SHORT_STRATA = 30  # an entry of a sparse N costs about as much as this many ste
 class RiskSetCoupling(_Products):
     """C at one linear predictor: its products, its diagonal, and if need be its entries."""
 
-    def diagonal(self) -> Floats:
-        """The diagonal of C."""
+    def diagonal(self, stop: int | None = None) -> Floats:
+        """The diagonal of C, as far as `stop` if that is given."""
         if self.bt is None:
-            return np.concatenate([self._column_forms(piece) for piece in self._identity()])
+            return np.concatenate([self._column_forms(piece) for piece in self._identity()])[:stop]
         p, found = self.pattern, np.zeros(self.pattern.layout.q)
         for own, runs in p.batches:
-            terms = self._n.terms(self.bt.data[own], p.point[own], runs)
             effect = p.effect[own]
+            if stop and effect[0] >= stop:
+                break
+            terms = self._n.terms(self.bt.data[own], p.point[own], runs)
             found[effect[0] : effect[-1] + 1] = np.bincount(effect - effect[0], terms)
-        return found
+        return found[:stop]
 
     def _column_forms(self, f: Matrix) -> Floats:
         """The diagonal of f'C f, where f may stop short of the last rows."""
@@ -108,7 +110,7 @@ class RiskSetCoupling(_Products):
         parts, first = [], f.pivots[0]
         for stage, (span, _) in enumerate(self.pattern.layout.stages):
             if stage == 0 and isinstance(first, Diagonal):
-                parts.append(self.diagonal()[span] * first.values**2)
+                parts.append(self.diagonal(span.stop) * first.values**2)
             elif stage == 0 and isinstance(first, BlockDiagonal) and self._few_exits:
                 parts.append(self._block_forms(first))
             else:

@@ -60,9 +60,12 @@ def _stages(layout: "Layout", terms: list[Structure]) -> list[tuple[slice, Parti
         return [(slice(0, layout.q), Partition(terms[0].blocks))]
     if layout.q <= SMALL:
         return [(slice(0, layout.q), Partition(np.zeros(layout.q, dtype=np.intp)))]
-    stages = []
+    stages: list[tuple[slice, Partition]] = []
     for span, term in zip(sorted(layout.spans, key=lambda s: s.start), terms, strict=True):
-        linked = join(layout.z[:, : span.stop], layout.blocks[: span.stop])[span]
+        if term.plain_intercepts and not stages:  # no row has two of them
+            linked = term.blocks
+        else:
+            linked = join(layout.z[:, : span.stop], layout.blocks[: span.stop])[span]
         stages.append((span, partition := Partition(np.unique(linked, return_inverse=True)[1])))
         require_memory(
             COPIES * partition.entries,
@@ -147,6 +150,8 @@ class Layout:
             for t, root in zip(self._order, roots, strict=True):
                 whole[self.spans[t], self.spans[t]] = dense(root)
             return whole
+        if all(isinstance(root, Diagonal) for root in roots):
+            return Diagonal(np.concatenate([root.values for root in roots]))
         return join_roots(roots)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ...common.arrays import Floats, Ints
+from ...common.sorting import distinct
 from ..algebra.blocks import Matrix, pairs_in_rows
 from ..algebra.diagonal import Diagonal
 from ..algebra.sums import with_entries
@@ -49,7 +50,7 @@ class Gram:
         z = self.z.sorted_indices()
         count, (first, second) = np.diff(z.indptr), pairs_in_rows(z.indptr)
         keys = z.indices[first].astype(np.intp) * self.q + z.indices[second]
-        keys, entry = np.unique(keys, return_inverse=True)
+        keys, entry = distinct(keys)
         starts = np.append(0, np.cumsum(count * (count + 1) // 2))
         table = sparse.csc_array(
             (z.data[first] * z.data[second], entry, starts), (len(keys), len(count))

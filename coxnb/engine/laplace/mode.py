@@ -191,6 +191,7 @@ class Mode:
     iterations: int
     converged: bool
     preconditioner: Preconditioner
+    distance: float = 0.0  # that is left
 
 
 def _drift(likelihood: Likelihood, since: Floats, events: float) -> float:
@@ -239,7 +240,8 @@ def find_mode(
         only_rounding = steps.model is not start and previous / 2 < distance < ROUNDING
         converged = distance < tolerance or only_rounding
         if converged or taken == MAX_ITERATIONS:
-            return Mode(problem, u, beta, value, here, taken, converged, steps.precondition)
+            factor = steps.precondition
+            return Mode(problem, u, beta, value, here, taken, converged, factor, distance)
 
         drift = _drift(likelihood, steps.model.likelihood.eta, events)
         too_slow, poor = (

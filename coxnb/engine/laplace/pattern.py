@@ -13,7 +13,6 @@ import numpy as np
 from scipy import sparse
 
 from ...common.arrays import Floats, Ints
-from ...common.sorting import runs_of
 from ..algebra.blocks import CHUNK, Matrix, join
 from ..algebra.krylov import padded_blocks
 from ..algebra.roots import row_squares
@@ -35,20 +34,27 @@ class _Places:
 
     def __init__(self, sets: RiskSets, layout: Layout) -> None:
         self.sets, self.layout = sets, layout
-        z = layout.z
-        row = np.repeat(np.arange(sets.n), np.diff(z.indptr))
-        base = z.indices.astype(np.intp) * sets.points
-        keys, values = base + sets.exit[row], z.data
+        z = layout.z.tocsc()
+        row, values, starts = narrow(z.indices), z.data, z.indptr
+        point = narrow(sets.exit).take(row)
         if sets.entry is not None:
-            values = values * (sets.exit > sets.entry)[row]  # nothing, for a row never at risk
-            keys, values = np.append(keys, base + sets.entry[row]), np.append(values, -values)
-            row = np.tile(row, 2)
-        order, begins = runs_of(keys)
-        parts = values.take(order), narrow(row).take(order), narrow(np.append(begins, len(keys)))
-        self.collect = sparse.csr_array(parts, (len(begins), sets.n))
-        effect, self.point = np.divmod(keys.take(order.take(begins)), sets.points)
-        self.starts = np.concatenate([[0], np.cumsum(np.bincount(effect, minlength=layout.q))])
-        self.effect, self.most_exits = effect, int(np.diff(self.starts).max())
+            entry = narrow(sets.entry).take(row)
+            values = np.outer(values * (point > entry), [1, -1]).ravel()  # 0 if never at risk
+            row, point = np.repeat(row, 2), np.column_stack([point, entry]).ravel()
+            starts = 2 * starts.astype(np.intp)
+        # Sorting within each effect keeps to the cache, as one sort of all the entries would not.
+        parts = narrow(np.arange(len(row))), point, narrow(starts)
+        (by_time := sparse.csr_array(parts, (layout.q, sets.points))).sort_indices()
+        order, point, new = by_time.data, by_time.indices, np.ones(len(row) + 1, dtype=bool)
+        new[1:-1] = point[1:] != point[:-1]
+        new[starts] = True
+        place = np.cumsum(new) - 1
+        self.point, self.starts = point[new[:-1]].astype(np.intp), place.take(starts)
+        self.collect = sparse.coo_array(
+            (values.take(order), (narrow(place[:-1]), row.take(order))), (len(self.point), sets.n)
+        )
+        exits = np.diff(self.starts)
+        self.effect, self.most_exits = np.repeat(np.arange(layout.q), exits), int(exits.max())
 
     def runs(self, entries: slice = slice(None)) -> Runs:
         """Running sums over those entries, which restart with each effect and each stratum."""
@@ -57,8 +63,9 @@ class _Places:
 
     @cached_property
     def batches(self) -> list[tuple[slice, Runs]]:
-        """The entries of a few whole effects at a time, with their running sums."""
-        cuts = np.unique([*self.starts[self.effect[::CACHE]], len(self.point)])
+        """The entries of whole effects of one term, a few at a time, with their running sums."""
+        terms = [span.stop for span in self.layout.spans]
+        cuts = np.unique(self.starts[[*self.effect[::CACHE], *terms]])
         return [(own, self.runs(own)) for own in map(slice, cuts[:-1], cuts[1:])]
 
     @cached_property
