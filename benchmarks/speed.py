@@ -31,7 +31,7 @@ TARGETS = {
     "sibships_20k": ("coxmeg", 5),
 }
 PEERS = ["coxme", "coxmeg", "surpyval"]
-SLOW_PEER = 10  # seconds: so long a fit averages over the machine's changes of speed by itself
+SLOW_PEER = 60  # seconds: so long a fit averages over the machine's changes of speed by itself
 FORMATS = {"seconds": ".3g", "mib": ".0f", "variance": ".4f", "ipl": ".3f", "ratio": ".1f"}
 TABLES = [
     "peer coxnb_seconds peer_seconds ratio target values coxnb_mib peer_mib",

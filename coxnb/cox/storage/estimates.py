@@ -194,7 +194,7 @@ def _read_mixed(record: Record, design: Design, cox: CoxSolution, coef: Floats) 
         log_frailty=floats(record["posterior"]["log_frailty"], len(design.stop)),
         fitted=typed(record["posterior"]["loglik"], float),
     )
-    spread = {"variances": _effects(record, model, "variances"), "edf": typed(record["edf"], float)}
+    spread = {"stored": _effects(record, model, "variances"), "edf": typed(record["edf"], float)}
     return MixedState(
         model=model.using(point.method),
         estimate=_read_search(record["search"], point),

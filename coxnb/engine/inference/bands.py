@@ -108,7 +108,7 @@ def effect_variances(point: Point, baseline: Baseline, z: sparse.csr_array) -> F
             total[some] = (directions * point.hessian.solve(directions)).sum(axis=0)
         return total
     if counts.max() == 1:
-        return z**2 @ point.hessian.spread()[0]
+        return z**2 @ point.hessian.sharpened().spread()[0]
     columns = effect_errors(point, baseline, z, np.arange(len(baseline.time))[-1:])
     return sum((((z @ piece) ** 2).sum(axis=1) for piece in in_pieces(columns)), total)
 

@@ -54,6 +54,9 @@ class BorderedHessian:
     def effect_forms(self, a: Floats) -> Floats:
         return (self.inverse_root_transposed(self.root.T @ a) ** 2).sum(axis=0)
 
+    def sharpened(self) -> "BorderedHessian":
+        return self
+
     def spread(self) -> tuple[Floats, float]:
         diagonal = self.scale**2 + (self.border**2).sum(axis=1)
         return self.root.diagonal() ** 2 * diagonal, float(diagonal.sum())

@@ -77,6 +77,10 @@ class Hessian(Protocol):
         """The variances of b = Lambda u under the inverse of H, and the trace of that inverse."""
         ...
 
+    def sharpened(self) -> "Hessian":
+        """The same H, with a `spread` that is about as exact as its determinant."""
+        return self
+
 
 # %% ../../../nbs/api/engine/laplace/hessian.ipynb #b3fe08fe
 class DenseHessian(Hessian):
@@ -137,13 +141,6 @@ TIGHT, LOOSE = 4e-7, 4e-4  # tolerances on log|H|, for small and for large model
 SPREAD_TOLERANCE = 2e-9  # a missed eigenvalue costs half its square there, but itself in a variance
 SOLVED = 1e-20  # the fall in a solve's squared error: ten digits, which is all that the data allow
 LAST_TERM, MOST_TERMS = 1e-9, 5000  # of the series for the root: its precision, and a guard
-
-
-def _for_spread(coupling: RiskSetCoupling, tolerance: float) -> float:
-    """The tolerance at which the variances are about as exact as the determinant."""
-    if tolerance > TIGHT or coupling.pattern.layout.diagonal:
-        return tolerance
-    return min(tolerance, SPREAD_TOLERANCE)
 
 
 class _Run:
@@ -225,10 +222,13 @@ class KrylovHessian(_Run, Hessian):
             total += term
         return total
 
+    def sharpened(self) -> Hessian:
+        if self.coupling.pattern.layout.diagonal or not SPREAD_TOLERANCE < self.tolerance <= TIGHT:
+            return self
+        parts = self.coupling, self.root, self.gram
+        return KrylovHessian(*parts, SPREAD_TOLERANCE, self.steps, self)
+
     def spread(self) -> tuple[Floats, float]:
-        if _for_spread(self.coupling, self.tolerance) < self.tolerance:
-            parts = self.coupling, self.root, self.gram
-            return KrylovHessian(*parts, SPREAD_TOLERANCE, self.steps, self).spread()
         values, vectors = self._low_rank.by_row, self._low_rank.vectors
         u = self.factor.unit.apply(vectors * np.sqrt(values / (1 - values)))
         b = self.root @ u
@@ -313,9 +313,7 @@ class HessianMethod:
         """H for one mode, and the method to use next. A `slack` above the tolerance replaces it."""
         tolerance, after = max(self.tolerance, slack), self
         if self.name == "krylov" and coupling.bt is not None:
-            # The last value of a search goes on to `spread`, so one run may as well serve both.
-            aim = _for_spread(coupling, tolerance) if earlier else tolerance
-            hessian = KrylovHessian(coupling, root, gram, aim, self.steps, earlier)
+            hessian = KrylovHessian(coupling, root, gram, tolerance, self.steps, earlier)
             if hessian.error <= 2 * tolerance:
                 return hessian, self
             after = replace(self, name=self.fallback)

@@ -80,8 +80,9 @@ class Preconditioner:
             self.cross[:, : self.p] = self.inward(times(problem.root_t, zx))
             corner[: self.p, : self.p] = xx + np.diag(problem.ridge)
             if not self.whole:  # the level of the baseline hazard
-                expected = model.likelihood.expected
-                self.cross[:, -1] = self.inward(problem.root_t @ (problem.layout.zt @ expected))
+                expected, layout = model.likelihood.expected, problem.layout
+                level = model.gram.diagonal() if layout.intercepts else layout.zt @ expected
+                self.cross[:, -1] = self.inward(problem.root_t @ level)
                 corner[-1, -1] = (1 + SPARE) * expected.sum()
         self.fixed = invert(corner - self.cross.T @ self.cross)
 

@@ -7,6 +7,7 @@ __all__ = ["Uncertainty", "uncertainty"]
 
 # %% ../../../nbs/api/engine/laplace/uncertainty.ipynb #add6dcae
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,8 +25,19 @@ class Uncertainty:
 
     vcov: Floats  # V
     effect_shift: Floats  # Y
-    variances: Floats  # of each b, allowing for the uncertainty in the fixed effects
     edf: float
+    point: Point
+    stored: Floats | None = None  # `variances`, in a fit that was read from a file
+
+    @cached_property
+    def variances(self) -> Floats:
+        """Of each b, allowing for the uncertainty in the fixed effects. Found when first used."""
+        if self.stored is not None:
+            return self.stored
+        with one_thread():
+            shift = self.point.mode.problem.root @ self.effect_shift
+            own = self.point.hessian.sharpened().spread()[0]
+            return own + np.einsum("ij,ij->i", shift @ self.vcov, shift)
 
 
 @one_thread()
@@ -37,10 +49,5 @@ def uncertainty(point: Point) -> Uncertainty:
     effect_shift = by_column(point.hessian.solve, border) if border.size else border
     vcov = invert(xx + np.diag(problem.ridge) - border.T @ effect_shift)
 
-    variances, trace = point.hessian.spread()
-    shift = problem.root @ effect_shift
-    variances = variances + np.einsum("ij,ij->i", shift @ vcov, shift)
-    trace += float((vcov * (effect_shift.T @ effect_shift)).sum())
-    return Uncertainty(
-        vcov, effect_shift, variances, len(vcov) + max(len(effect_shift) - trace, 0.0)
-    )
+    trace = point.hessian.spread()[1] + float((vcov * (effect_shift.T @ effect_shift)).sum())
+    return Uncertainty(vcov, effect_shift, len(vcov) + max(len(effect_shift) - trace, 0.0), point)
