@@ -12,7 +12,7 @@ import pandas as pd
 from ..common.arrays import Bools, Floats
 from ..common.columns import read_numbers
 from ..common.errors import InputError, listing, name_rows, warn
-from ..common.sorting import whole
+from ..common.sorting import all_whole
 from ..formula.factors import Factor
 from ..formula.syntax import Node, arguments
 from ..formula.values import Value, as_factor
@@ -61,7 +61,7 @@ TOLERANCE = float(np.sqrt(np.finfo(float).eps))
 
 def tie_times(times: Floats) -> Floats:
     """The times, with those that differ by rounding error made equal."""
-    if whole(times, 1 / TOLERANCE):  # no two are that close
+    if all_whole(times, 1 / TOLERANCE):  # no two are that close
         return times
     distinct = np.sort(pd.unique(times.ravel()))
     with np.errstate(over="ignore"):

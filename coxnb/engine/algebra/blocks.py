@@ -30,9 +30,7 @@ from scipy.linalg.lapack import dtrtri
 from ...common.arrays import Floats, Ints
 from .sums import narrow
 
-Matrix: TypeAlias = (
-    Any  # a NumPy matrix, a SciPy sparse array or one of ours: all know `@` and `.T`
-)
+Matrix: TypeAlias = Any  # a NumPy, a SciPy or one of our own matrices: all know `@` and `.T`
 CHUNK = 2**22  # numbers held at a time when many columns are processed: 32 MB
 
 

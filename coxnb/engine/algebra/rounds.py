@@ -34,6 +34,7 @@ from coxnb.engine.algebra.blocks import (
     inverse_cholesky,
     pairs_in_rows,
 )
+from .diagonal import Diagonal
 from .triangular import BlockTriangular
 
 # %% ../../../nbs/api/engine/algebra/rounds.ipynb #a8330971
@@ -166,8 +167,8 @@ class SparseCholesky:
             (a, b, between), scale = step.pairs, flat[step.span] ** -0.5
             links = flat[step.links] * scale[step.owner]
             np.subtract.at(flat, between, links[a] * links[b])
-            at, shape = np.arange(len(scale) + 1), (plan.size - step.span.stop, len(scale))
-            pivots.append(sparse.csr_array((scale, at[:-1], at), (len(scale),) * 2))
+            shape = plan.size - step.span.stop, len(scale)
+            pivots.append(Diagonal(scale).tocsr())
             couplings.append(sparse.csc_array((links, step.neighbour, step.starts), shape))
         with threads_for(plan.core.sizes.max()):
             stacks = plan.core.split(flat[plan.first_core_entry :])
